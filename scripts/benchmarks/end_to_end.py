@@ -24,7 +24,7 @@ PLAIN = "nslpa-4"
 _SMALLER = ("nslpa-1", PLAIN, "graphx", "graphframes", "cdlp", "networkit")
 _LINE_UPS = {
     "lfr-10m": tuple(name for name in CONTENDERS if name not in ("nslpa-default", "graphframes", "cdlp")),
-    **dict.fromkeys(("lfr-100m", "lfr-300m", "lfr-600m"), ("nslpa-default",)),
+    **dict.fromkeys(("lfr-100m", "lfr-500m"), ("nslpa-default",)),
     "star": (PLAIN,),
 }
 

@@ -13,8 +13,8 @@ import pyarrow.parquet as pq
 
 from nslpa_spark.kernels.jit import Array
 
-NAMES = ("lfr-1m", "lfr-10m", "rmat", "web-NotreDame", "lfr-100m", "lfr-300m", "lfr-600m", "star")
-COPIES = {"lfr-100m": 10, "lfr-300m": 30, "lfr-600m": 60}  # of lfr-10m
+NAMES = ("lfr-1m", "lfr-10m", "rmat", "web-NotreDame", "lfr-100m", "lfr-500m", "star")
+COPIES = {"lfr-100m": 10, "lfr-500m": 50}  # of lfr-10m
 ROWS_PER_FILE = 2_500_000
 MIXING = 0.3
 _TEXT = 32  # hexadecimal digits: those of a hash of the id, and then its own
