@@ -17,6 +17,7 @@ __all__ = [
     "detect_communities",
     "evaluate",
     "local_session",
+    "update_communities",
 ]
 
 if TYPE_CHECKING:
@@ -24,6 +25,7 @@ if TYPE_CHECKING:
     from nslpa_spark.evaluation.scores import Scores, evaluate
     from nslpa_spark.platform.session import local_session
     from nslpa_spark.result import Result
+    from nslpa_spark.update import update_communities
 else:  # on first use, since pyspark and numba take a second that neither --help nor every worker needs
     _HOMES = {
         "Result": "result",
@@ -31,6 +33,7 @@ else:  # on first use, since pyspark and numba take a second that neither --help
         "detect_communities": "detect",
         "evaluate": "evaluation.scores",
         "local_session": "platform.session",
+        "update_communities": "update",
     }
 
     def __getattr__(name: str) -> object:

@@ -9,6 +9,16 @@ from pyspark.sql import types as T
 from nslpa_spark.errors import InputError
 
 INTEGERS = (T.ByteType, T.ShortType, T.IntegerType, T.LongType)
+# The column of a batch of changes, and the copies of its row that each of Delta's and Iceberg's words adds.
+CHANGE_TYPE = "_change_type"
+COPIES = {
+    "insert": 1,
+    "update_postimage": 1,
+    "update_after": 1,
+    "delete": -1,
+    "update_preimage": -1,
+    "update_before": -1,
+}
 _OTHER_IDS = (T.StringType, T.BinaryType, T.DecimalType, T.DateType)
 
 

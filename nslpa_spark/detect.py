@@ -34,6 +34,7 @@ def detect_communities(
     refine: bool = False,
     resolution: float = 1.0,
     skip_invalid: bool = False,
+    state: str | os.PathLike[str] | None = None,
 ) -> Result:
     """Find the communities of an undirected graph by neighbourhood-strength label propagation.
 
@@ -42,16 +43,12 @@ def detect_communities(
     bounded number of times, and then keeps its label. A community is a connected set of vertices with one label.
 
     The result depends only on the edge set and the options, which docs/options.md describes. Bad data or options
-    raise `InputError`, and a session that lacks something raises `SetupError`.
+    raise `InputError`, and a session that lacks something raises `SetupError`. `state` names a folder that keeps the
+    run for `update_communities`.
     """
     options = Options(
-        c, seed, partitions, max_supersteps, exchange, checkpoint_dir, runs, refine, resolution, skip_invalid
+        c, seed, partitions, max_supersteps, exchange, checkpoint_dir, runs, refine, resolution, skip_invalid, state
     )
     inputs = check_inputs(edges, src, dst, weight, vertices, previous)
-    run = Run(inputs.edges.sparkSession, options)
-    try:
-        run.load(inputs)  # under the caller's settings, since it runs the caller's plans
-        return run.complete()
-    except BaseException:
-        run.store.release_all()
-        raise
+    run = Run(inputs.edges.sparkSession, options, {"src": src, "dst": dst, "weight": weight})
+    return run.staged(inputs)._committed()

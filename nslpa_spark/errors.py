@@ -7,3 +7,7 @@ class InputError(ValueError):
 
 class SetupError(RuntimeError):
     """The machine or the session lacks something: Java, the GraphFrames jar, a package."""
+
+
+class OvertakenError(InputError):
+    """Another run changed the state first. Unlike other refusals, a retry mends it."""

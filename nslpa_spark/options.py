@@ -12,6 +12,7 @@ from nslpa_spark.errors import InputError
 
 AUTO_C = (0.0, 0.05, 0.25, 0.65, 0.8, 1.0)  # the values that the paper tries
 EXCHANGES = ("auto", "messages", "packed")
+FREE = ("exchange", "checkpoint_dir", "skip_invalid")  # an update may choose these anew
 
 
 def option(default: Any, kind: Any, help: str, **more: Any) -> Any:
@@ -37,6 +38,7 @@ class Options:
     refine: bool = option(False, bool, "raise modularity by a size penalty and by merging communities")
     resolution: float = option(1.0, float, "with --refine: above 1 gives smaller communities, below 1 larger ones")
     skip_invalid: bool = option(False, bool, "drop and count rows with a null end or a bad weight")
+    state: str | os.PathLike[str] | None = option(None, str, "a folder that keeps the run for updates")
 
     def __post_init__(self) -> None:
         self._require("c", self.c == "auto" or _is(self.c, Real, 0, 1), 'a number from 0 to 1, or "auto"')
@@ -46,8 +48,9 @@ class Options:
         self._require("partitions", fits, "a whole number from 1 to 100,000")
         self._require("max_supersteps", _is(self.max_supersteps, Integral, 1), "a whole number of at least 1")
         self._require("exchange", self.exchange in EXCHANGES, '"auto", "messages" or "packed"')
-        folder = self.checkpoint_dir
-        self._require("checkpoint_dir", folder is None or (isinstance(folder, str | os.PathLike) and folder), "a path")
+        for name in ("checkpoint_dir", "state"):
+            if getattr(self, name) is not None:
+                checked_path(name, getattr(self, name))
         self._require("resolution", _is(self.resolution, Real, 0, 1e6) and self.resolution > 0, "above 0, up to 1e6")
         for name in ("refine", "skip_invalid"):
             self._require(name, isinstance(getattr(self, name), bool), "true or false")
@@ -59,9 +62,22 @@ class Options:
         values = AUTO_C if self.c == "auto" else (float(self.c),)
         return [(c, int(self.seed) + run) for c in values for run in range(self.runs)]
 
+    def kept(self) -> dict[str, Any]:
+        """As a state keeps them: in JSON's types, and without those that belong to one cluster."""
+        whole = {name: int(getattr(self, name)) for name in ("seed", "max_supersteps", "runs")}
+        numbers = {"c": self.c if self.c == "auto" else float(self.c), "resolution": float(self.resolution)}
+        others = {"partitions": self.partitions and int(self.partitions), "refine": self.refine}
+        return {**whole, **numbers, **others, "skip_invalid": self.skip_invalid}
+
     def _require(self, name: str, holds: object, wanted: str) -> None:
         if not holds:
             raise InputError(f"{name} (--{name.replace('_', '-')}) must be {wanted}, not {getattr(self, name)!r}.")
+
+
+def checked_path(name: str, value: Any) -> str:
+    if not isinstance(value, str | os.PathLike) or not value:
+        raise InputError(f"{name} (--{name.replace('_', '-')}) must be a path, not {value!r}.")
+    return str(os.fspath(value))
 
 
 def _is(value: Any, kind: type, least: float, most: float = math.inf) -> bool:

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import json
 from dataclasses import asdict, dataclass
+from typing import Any
 
 FORMAT_VERSION = 1
 
@@ -53,6 +54,13 @@ class Report:
     carry_over: dict[str, int] | None
     warnings: tuple[str, ...]
     exchange: str = "auto"
+
+    @staticmethod
+    def _from_dict(fields: dict[str, Any]) -> Report:
+        """The inverse of `dataclasses.asdict`, also after JSON."""
+        rows = {"superstep_log": Superstep, "trials": Trial}
+        fields = fields | {name: [kind(**row) for row in fields[name]] for name, kind in rows.items()}
+        return Report(**fields | {name: tuple(value) for name, value in fields.items() if isinstance(value, list)})
 
     def to_json(self) -> str:
         return json.dumps(asdict(self), indent=2, allow_nan=False) + "\n"

@@ -3,14 +3,23 @@
 from __future__ import annotations
 
 from collections.abc import Callable
+from contextlib import suppress
+from typing import NamedTuple
 
 from pyspark.sql import DataFrame
 
 from nslpa_spark.report import Report
 
 
+class Staged(NamedTuple):
+    """A state that is written, so that a command can apply its gates before it takes effect."""
+
+    commit: Callable[[], None]
+    abandon: Callable[[], None]
+
+
 class Result:
-    """The communities of one run. Its frames can be used until `unpersist`, or the end of a `with` block."""
+    """The communities of one run or update. Its frames can be used until `unpersist`, or the end of a `with` block."""
 
     def __init__(
         self,
@@ -19,20 +28,33 @@ class Result:
         report: Report,
         release: Callable[[], None],
         clear_checkpoints: Callable[[], None] = lambda: None,
+        *,
+        staged: Staged | None = None,
+        **more: DataFrame,
     ) -> None:
-        self._frames: tuple[DataFrame, DataFrame] | None = communities, summary
-        self._release, self._clear_checkpoints = release, clear_checkpoints
+        self._frames: dict[str, DataFrame] | None = {"communities": communities, "summary": summary, **more}
+        self._release, self._clear_checkpoints, self._staged = release, clear_checkpoints, staged
         self.report = report
 
     @property
     def communities(self) -> DataFrame:
         """`id`, in the input's type, and `community` (long)."""
-        return self._held()[0]
+        return self._held("communities")
 
     @property
     def summary(self) -> DataFrame:
         """`community`, `size`, `internal_edges` and `conductance`."""
-        return self._held()[1]
+        return self._held("summary")
+
+    @property
+    def moved(self) -> DataFrame:
+        """Of an update: `id`, `community` (null if the vertex left) and `previous` (null if it is new)."""
+        return self._held("moved")
+
+    @property
+    def events(self) -> DataFrame:
+        """Of an update: `event` (born, split, ended or merged), `community`, `other` and `size`."""
+        return self._held("events")
 
     def unpersist(self) -> None:
         """Release all that the run still holds, and delete its checkpoints. The report stays."""
@@ -44,13 +66,28 @@ class Result:
     def __exit__(self, failure: object = None, *_: object) -> None:
         self._end(keep_checkpoints=failure is not None)  # so that a failed publish does not cost the supersteps
 
+    def _committed(self) -> Result:
+        staged, self._staged = self._staged, None
+        try:
+            if staged:
+                staged.commit()
+        except BaseException:
+            self._end(keep_checkpoints=True)
+            raise
+        return self
+
     def _end(self, keep_checkpoints: bool) -> None:
-        self._frames = None
+        self._frames, staged, self._staged = None, self._staged, None
         self._release()
+        if staged:
+            with suppress(Exception):  # the next commit cleans up too
+                staged.abandon()
         if not keep_checkpoints:
             self._clear_checkpoints()
 
-    def _held(self) -> tuple[DataFrame, DataFrame]:
+    def _held(self, name: str) -> DataFrame:
         if self._frames is None:
             raise RuntimeError("This result was released. Write or collect its frames before unpersist().")
-        return self._frames
+        if name not in self._frames:
+            raise AttributeError(f"Only a result of update_communities has {name}.")
+        return self._frames[name]

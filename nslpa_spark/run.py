@@ -3,7 +3,8 @@
 from __future__ import annotations
 
 import math
-import statistics
+from collections.abc import Mapping
+from contextlib import nullcontext
 from dataclasses import fields
 
 from pyspark.sql import SparkSession
@@ -13,112 +14,65 @@ from nslpa_spark.communities.measure import conductance
 from nslpa_spark.communities.number import numbered
 from nslpa_spark.communities.previous import Previous, carry_ids, read_previous
 from nslpa_spark.communities.solve import Solution, best_trial
-from nslpa_spark.errors import SetupError
 from nslpa_spark.exchange.steps import EDGES_PER_TASK, Exchange
 from nslpa_spark.graph.inputs import Inputs
 from nslpa_spark.graph.load import load
-from nslpa_spark.graph.overlap import count_overlaps
-from nslpa_spark.graph.packed import Graph, pack
+from nslpa_spark.graph.packed import Graph
 from nslpa_spark.graph.sizing import check_fit
-from nslpa_spark.kernels.refinement import Work
 from nslpa_spark.options import Options
-from nslpa_spark.platform import platform_of
-from nslpa_spark.platform.progress import Progress
+from nslpa_spark.phases import Census, Phases
 from nslpa_spark.platform.settings import engine_settings, lookup_side, settings
-from nslpa_spark.platform.store import DurableStore, Store, open_store
+from nslpa_spark.platform.store import DurableStore, Store
 from nslpa_spark.propagation.loop import Loop
 from nslpa_spark.propagation.resume import Checkpoints
-from nslpa_spark.report import FORMAT_VERSION, Report, Trial
+from nslpa_spark.report import Report, Trial
 from nslpa_spark.result import Result
-from nslpa_spark.version import __version__
-from nslpa_spark.weights import check_range, check_total
-
-_LOST = "Checkpoint block"  # how Spark says that a local checkpoint went with its executor
-GIANT_SHARE = 0.5
-GIANT_VERTICES = 100  # in a smaller graph, one community is no surprise
+from nslpa_spark.updates.keep import Keeper
 
 
-class Run:
-    """Making one checks all that the session must be able to do, and reads no data."""
-
-    def __init__(self, spark: SparkSession, options: Options) -> None:
-        self.spark, self.options, self.progress = spark, options, Progress(spark)
-        self.platform = platform_of(spark)
-        self.platform.require_package()
-        self.usable_exchange = self._usable_exchange()
-        self.store = open_store(spark, options.checkpoint_dir)
+class Run(Phases):
+    def __init__(self, spark: SparkSession, options: Options, columns: Mapping[str, str | None]) -> None:
+        """`columns` has the user's names for src, dst and weight, which a state keeps."""
+        self.keeper = None if options.state is None else Keeper(spark, options, columns)
+        super().__init__(spark, options)
         self.previous: Previous | None = None
         self.checkpoints: Checkpoints | None = None
-        self.trials: list[Trial] = []
 
-    def _usable_exchange(self) -> str:
-        wanted = self.options.exchange
-        if wanted == "packed" or not (fault := self.platform.graphframes_fault()):
-            return wanted
-        if wanted == "messages":
-            raise SetupError(f"{fault}, or leave out --exchange messages.")
-        self.progress.warn(f"Running with exchange=packed, which gives the same labels. {fault}")
-        return "packed"
+    def staged(self, inputs: Inputs) -> Result:
+        """A result whose state, if it has one, is written but not committed."""
+        with self.releasing_on_failure(), self.keeper.stored.folder.attempting() if self.keeper else nullcontext():
+            if self.keeper:
+                self.keeper.prepare(inputs.id_type)
+            self._load(inputs)  # under the caller's settings, since it runs the caller's plans
+            return self.with_working_store(self._attempt)
 
-    def load(self, inputs: Inputs) -> None:
+    def _load(self, inputs: Inputs) -> None:
         """Evaluate the caller's frames, once, and choose the partitions."""
         with self.progress.phase("load", "read and check the edges"), self.store.scope() as kept:
             self.loaded = load(inputs, self.store, self.options.skip_invalid)
             self.keys = self.loaded.keys
             kept += [self.keys.dictionary, *(parcels.held for parcels in self.loaded.parcels)]
             if inputs.previous is not None:
-                self.previous = read_previous(inputs.previous, self.keys, self.store)
-                kept.append(self.previous.rows)
+                self.previous = read_previous(inputs.previous, self.keys, self.store, self.keeper is not None)
+                kept += [self.previous.rows, self.previous.pinned]
         self.sizing = self.loaded.sizing(self.options.partitions)
         check_fit(self.spark, self.sizing)
         if isinstance(self.store, DurableStore):
             self.checkpoints = Checkpoints(self.store, self._identity())
 
-    def complete(self) -> Result:
-        """Most runs lose no executor. So working data goes to `checkpoint_dir` only once this one has lost some."""
-        if self.checkpoints and self.platform.can_checkpoint():
-            local = Store(self.spark)
-            try:
-                return self._attempt(local)
-            except Exception as error:
-                if _LOST not in str(error):
-                    raise
-                self.progress.warn("An executor was lost with its data. Going on from the checkpoints.")
-            finally:
-                local.release_all()
-        return self._attempt(self.store)
-
     def _attempt(self, working: Store) -> Result:
-        self.exchange = Exchange(working, self.sizing.partitions, self.sizing.rows)
-        tasks = max(self.exchange.tasks, min(self.platform.cores(), math.ceil(self.sizing.rows / EDGES_PER_TASK)))
+        exchange, loaded = Exchange(working, self.sizing.partitions, self.sizing.rows), self.loaded
+        tasks = max(exchange.tasks, min(self.platform.cores(), math.ceil(self.sizing.rows / EDGES_PER_TASK)))
         with settings(self.spark, engine_settings(tasks)):
-            graph = self._build_graph()
-            return self._finish(graph, self._solve(graph))
+            overlaps = any(c for c, _ in self.options.trials())
+            graph = self.packed(exchange, loaded.parcels, loaded.weighted, overlaps, self.keeper is not None)
+            loop = Loop(self.progress, self.usable_exchange, self.checkpoints)
+            return self._finish(graph, *best_trial(graph, loop, self.options, self.previous))
 
-    def _build_graph(self) -> Graph:
-        overlaps, partitions = any(c for c, _ in self.options.trials()), self.exchange.partitions
-        what = (
-            f"{partitions:,} partitions" if partitions > 1 else "one partition" + " and count its overlaps" * overlaps
-        )
-        with self.progress.phase("pack", f"build {what}"):
-            graph = pack(self.exchange, self.loaded.parcels, self.loaded.weighted, overlaps)
-            self.exchange.release(*self.loaded.parcels)  # if they are its store's, no attempt can follow
-        check_total(graph.total_weight)
-        if self.options.refine:
-            check_range(graph.lightest, graph.total_weight)
-        if overlaps and partitions > 1:
-            with self.progress.phase("overlap", f"count common neighbours on {graph.arcs // 2:,} edges"):
-                graph = count_overlaps(graph)
-        return graph
-
-    def _solve(self, graph: Graph) -> Solution:
-        loop = Loop(self.progress, self.usable_exchange, self.checkpoints)
-        best, self.trials = best_trial(graph, loop, self.options, self.previous)
-        return best
-
-    def _finish(self, graph: Graph, best: Solution) -> Result:
-        store, count, carried = self.exchange.store, best.measures.communities, None
-        graph.release()
+    def _finish(self, graph: Graph, best: Solution, trials: list[Trial]) -> Result:
+        store, count, carried, keeper = graph.exchange.store, best.measures.communities, None, self.keeper
+        if not keeper:
+            graph.release()
         with self.progress.phase("number", f"{count:,} communities"):
             if self.previous:
                 totals, carried = carry_ids(best.members, best.measures, self.previous, store)
@@ -129,8 +83,13 @@ class Run:
             communities = self.store.hold(self.keys.restored(assigned.select("key", "community")), eager=False)
             summary = self.store.hold(totals.select("community", "size", "internal_edges", "conductance"), eager=False)
             check_result(communities, summary, self.keys.of("id"), graph, count)
+        if keeper:
+            with self.progress.phase("keep", "write the state"):
+                keeper.write(graph, self.loaded, best.c > 0, assigned, self.previous)
         self.store.release_all(but=(communities, summary))
-        return Result(communities, summary, self._report(graph, best, carried), self.store.release_all, self._clear)
+        report = self._report(graph, best, trials, carried)
+        staged = keeper.staged(report) if keeper else None
+        return Result(communities, summary, report, self.store.release_all, self._clear, staged=staged)
 
     def _clear(self) -> None:
         if self.checkpoints and self.platform.is_running():  # a stopped session reaches no files
@@ -149,54 +108,10 @@ class Run:
             "previous": self.previous and self.previous.fingerprint,
         }
 
-    def _report(self, graph: Graph, best: Solution, carried: dict[str, int] | None) -> Report:
-        work, percentiles, loaded = best.work, best.measures.percentiles(), self.loaded
-        share = percentiles["max"] / (graph.vertices or 1)
-        self._warn(graph, work, share, carried)
-        scores = [trial.modularity for trial in self.trials if trial.c == best.c]
-        spread = {"min": min, "mean": statistics.fmean, "max": max, "std": statistics.pstdev}
-        edges = graph.arcs // 2
-        return Report(
-            format_version=FORMAT_VERSION,
-            version=__version__,
-            vertices=graph.vertices,
-            edges=edges,
-            communities=best.measures.communities,
-            modularity=best.measures.modularity(),
-            largest_community_share=share,
-            converged=work.converged,
-            supersteps=len(work.log),
-            label_changes=work.changes,
-            c=best.c,
-            seed=best.seed,
-            partitions=graph.partitions,
-            refine=self.options.refine,
-            resolution=float(self.options.resolution),
-            dropped_rows={
-                "invalid": loaded.invalid,
-                "loops": loaded.loops,
-                "repeats": loaded.rows - loaded.loops - edges,
-            },
-            size_percentiles=percentiles,
-            seconds=self.progress.seconds(),
-            superstep_log=tuple(work.log),
-            clustering_histogram=graph.clustering_histogram(),
-            trials=tuple(self.trials),
-            modularity_spread={name: figure(scores) for name, figure in spread.items()},  # type: ignore[operator]
-            carry_over=carried,
-            warnings=tuple(self.progress.warnings),
-            exchange=self.usable_exchange,
-        )
-
-    def _warn(self, graph: Graph, work: Work, share: float, carried: dict[str, int] | None) -> None:
-        warn = self.progress.warn
-        if not graph.arcs:
-            warn("The graph has no edges.")
-        if self.loaded.invalid:
-            warn(f"Dropped {self.loaded.invalid:,} invalid row(s).")
-        if not work.converged:
-            warn(f"Not converged after {len(work.log)} supersteps. Raise --max-supersteps (max_supersteps=).")
-        if share > GIANT_SHARE and graph.vertices > GIANT_VERTICES and not self.options.refine:
-            warn(f"One community holds {share:.0%} of the vertices, as hubs often cause. Try --refine (refine=True).")
+    def _report(self, graph: Graph, best: Solution, trials: list[Trial], carried: dict[str, int] | None) -> Report:
         if carried and graph.vertices and carried["new_vertices"] == graph.vertices:
-            warn("No vertex of the graph is in previous, so no community id was carried on.")
+            self.progress.warn("No vertex of the graph is in previous, so no community id was carried on.")
+        rows = self.loaded.rows, self.loaded.loops, self.loaded.invalid
+        census = Census(graph.vertices, graph.arcs // 2, graph.partitions, *rows, graph.clustering_histogram())
+        kept = next(trial for trial in trials if (trial.c, trial.seed) == (best.c, best.seed))
+        return self.report(census, kept, trials, best.work, best.measures, carried)

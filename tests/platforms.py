@@ -11,7 +11,7 @@ from pathlib import Path
 import pyspark
 import pytest
 
-from nslpa_spark import SetupError, local_session, run
+from nslpa_spark import SetupError, local_session, phases
 from nslpa_spark.platform import jars, store
 from nslpa_spark.platform.settings import settings
 from scripts.benchmarks.server import connect_server, why_not_here
@@ -180,7 +180,7 @@ OPEN_STORE = store.open_store
 def default_checkpoint_dir(folder):
     """So that a test need not know that its platform needs one."""
     with pytest.MonkeyPatch.context() as patch:
-        for module in (store, run):
+        for module in (store, phases):
             patch.setattr(module, "open_store", lambda spark, given: OPEN_STORE(spark, given or folder))
         yield
     assert not list(folder.glob("nslpa-scratch-*"))

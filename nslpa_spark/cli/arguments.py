@@ -10,10 +10,25 @@ from dataclasses import Field, dataclass, fields
 from pathlib import Path
 from typing import Any, TypeVar
 
-from nslpa_spark.cli.settings import Assignment, Checking, Earlier, Gates, Machine, Outputs, Scoring, Scratch, Source
+from nslpa_spark.cli.settings import (
+    Assignment,
+    Batch,
+    Changes,
+    Checking,
+    Earlier,
+    Gates,
+    Machine,
+    Moves,
+    Outputs,
+    Places,
+    Scoring,
+    Scratch,
+    Source,
+    Streaming,
+)
 from nslpa_spark.errors import InputError
 from nslpa_spark.io.options import ReadOptions
-from nslpa_spark.options import Options
+from nslpa_spark.options import FREE, Options
 from nslpa_spark.version import __version__
 
 if sys.version_info >= (3, 11):
@@ -30,6 +45,13 @@ def _of(settings: type, *only: str) -> list[Field]:
 
 _READING = {"how to read a file (each is guessed unless given)": _of(ReadOptions), "Spark": _of(Machine)}
 _CHECKING = {**_READING, "Spark": _of(Machine) + _of(Scratch)}
+_GATES = {"gates (exit status 3, and nothing is published)": _of(Gates)}
+_CHANGES = _of(Changes) + _of(Source, "src", "dst", "weight", "where") + _of(Options, "state", *FREE)
+_UPDATING = {
+    "the state's own options (another value is refused)": [field for field in _of(Options) if field not in _CHANGES],
+    **_GATES,
+    **_READING,
+}
 COMMANDS: dict[str, tuple[str, dict[str, list[Field]]]] = {
     "detect": (
         "find the communities of a graph",
@@ -37,8 +59,20 @@ COMMANDS: dict[str, tuple[str, dict[str, list[Field]]]] = {
             "input": _of(Source) + _of(Earlier),
             "output": _of(Outputs),
             "algorithm": _of(Options),
-            "gates (exit status 3, and nothing is published)": _of(Gates),
+            **_GATES,
             **_READING,
+        },
+    ),
+    "update": (
+        "apply a batch of changes to a state that detect --state has kept",
+        {"input": _CHANGES + _of(Batch), "output": _of(Moves) + _of(Places), **_UPDATING},
+    ),
+    "stream": (
+        "keep a state up to date from a folder of change files or a Delta table",
+        {
+            "input": _CHANGES + _of(Streaming),
+            "output": _of(Moves) + _of(Places, "output", "output_format", "summary", "report"),
+            **_UPDATING,
         },
     ),
     "verify": (
@@ -64,18 +98,22 @@ COMMANDS: dict[str, tuple[str, dict[str, list[Field]]]] = {
 }
 
 
+_FRAMES = ("output", "summary", "moved", "events")
+_NEEDED = {"detect": " --output OUTPUT", "update": " --state STATE", "stream": " --state STATE --stream-dir FOLDER"}
+
+
 def _are_tables(*places: str | None) -> bool:
     return all(place.startswith("table:") for place in places if place is not None)
 
 
 def _has_no_files(given: Mapping[str, Any]) -> bool:
-    return given.get("output_format") != "delta" and _are_tables(given.get("output"), given.get("summary"))
+    return given.get("output_format") != "delta" and _are_tables(*map(given.get, _FRAMES))
 
 
 # The keys that only qualify others, those others, and when these leave them without a meaning.
 _QUALIFIERS: list[tuple[set[str], set[str], Callable[[Mapping[str, Any]], bool]]] = [
     ({"resolution"}, {"refine"}, lambda given: not given["refine"]),
-    ({"output_format"}, {"output", "summary"}, _has_no_files),
+    ({"output_format"}, set(_FRAMES), _has_no_files),
     ({field.name for field in _of(ReadOptions)} - {"id_type"}, {"input"}, lambda given: _are_tables(given["input"])),
 ]
 
@@ -138,7 +176,7 @@ def _parser() -> argparse.ArgumentParser:
     commands = parser.add_subparsers(dest="command", required=True, metavar="COMMAND")
     for name, (purpose, groups) in COMMANDS.items():
         places = " ".join(f.name.upper() for group in groups.values() for f in group if f.metadata.get("positional"))
-        usage = f"nslpa {name} {places}{' --output OUTPUT' * (name == 'detect')} [options]"
+        usage = f"nslpa {name} {places}{_NEEDED.get(name, '')} [options]"
         command = commands.add_parser(name, help=purpose, description=purpose, usage=usage, allow_abbrev=False)
         command.add_argument("--config", default=argparse.SUPPRESS, help="a TOML file of options; flags override it")
         for title, group in groups.items():

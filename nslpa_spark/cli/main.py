@@ -10,7 +10,7 @@ from contextlib import contextmanager
 from importlib import import_module
 
 from nslpa_spark.cli.arguments import Arguments, parse
-from nslpa_spark.errors import InputError, SetupError
+from nslpa_spark.errors import InputError, OvertakenError, SetupError
 from nslpa_spark.version import __version__
 
 log = logging.getLogger("nslpa_spark")
@@ -33,7 +33,7 @@ def main(argv: Sequence[str] | None = None) -> int:
             failures = _run(arguments)
         except (InputError, SetupError) as error:
             log.error("%s", error)
-            return BAD_INPUT if isinstance(error, InputError) else FAILED
+            return BAD_INPUT if isinstance(error, InputError) and not isinstance(error, OvertakenError) else FAILED
         except KeyboardInterrupt:
             log.error("Interrupted.")
             return FAILED
@@ -51,7 +51,8 @@ def main(argv: Sequence[str] | None = None) -> int:
 def _run(arguments: Arguments) -> list[str]:
     """pyspark and numba are imported only now, so that --help, a mistyped flag and the first line need not wait."""
     log.info("nslpa %s %s", __version__, arguments.command)
-    module = import_module("nslpa_spark.cli.detect" if arguments.command == "detect" else "nslpa_spark.cli.checks")
+    home = "checks" if arguments.command in ("verify", "evaluate", "estimate") else arguments.command
+    module = import_module(f"nslpa_spark.cli.{home}")
     return list(getattr(module, arguments.command)(arguments))
 
 

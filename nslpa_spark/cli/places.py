@@ -25,12 +25,17 @@ def _scratch(spark: SparkSession, folder: str) -> Footprint:
 _WRITTEN = {
     "output": footprints.of_output,
     "summary": footprints.of_output,
+    "moved": footprints.of_output,
+    "events": footprints.of_output,
     "report": footprints.of_report,
     "html": footprints.of_report,
     "checkpoint_dir": _scratch,
+    "state": footprints.of_folder,
+    "stream_dir": footprints.of_folder,
 }
 _READ = {
     "input": footprints.of_input,
+    "changes": footprints.of_input,
     "vertices": footprints.of_input,
     "previous": footprints.of_input,
     "config": footprints.of_report,
@@ -52,7 +57,10 @@ def _compare(arguments: Arguments, resolvers: Mapping[str, Callable[[str], Footp
     """`call` runs a function beside the disks that the places are on."""
     names = {key: name for key in resolvers if (name := arguments.given.get(key))}
     places = {key: resolvers[key](name) for key, name in names.items()}
-    parts = {key: _with_part_files(places[key], names[key], arguments) for key in {"output", "summary"} & set(places)}
+    parts = {
+        key: _with_part_files(places[key], names[key], arguments)
+        for key in {"output", "summary", "moved", "events"} & set(places)
+    }
     if clash := call(_first_clash, places, places | parts):
         key, verb, other = clash
         raise InputError(
@@ -86,4 +94,4 @@ def _with_part_files(output: Footprint, name: str, arguments: Arguments) -> Foot
 
 
 def _flag(key: str) -> str:
-    return "the input" if key == "input" else "--" + key.replace("_", "-")
+    return f"the {key}" if key in ("input", "changes") else "--" + key.replace("_", "-")

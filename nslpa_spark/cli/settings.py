@@ -34,18 +34,55 @@ class Earlier:
 
 
 @dataclass(frozen=True)
-class Outputs:
+class Places:
     output: str | None = option(None, str, "where the communities go: a path or table:NAME")
     output_format: str | None = option(None, str, "default: by the path's name, else parquet", choices=OUTPUT_FORMATS)
     output_partition: str | None = option(None, str, "write one partition of the output, such as day=2026-12-21")
     overwrite: bool = option(False, bool, "replace existing output")
     summary: str | None = option(None, str, "where a row per community goes: a path or table:NAME")
     report: str | None = option(None, str, "a file for the JSON report")
+
+
+@dataclass(frozen=True)
+class Outputs(Places):
     html: str | None = option(None, str, "a file for the report as one web page")
 
     def __post_init__(self) -> None:
         if self.output is None:
             raise InputError("Say where the communities go, with --output or with `output` in --config.")
+
+
+@dataclass(frozen=True)
+class Changes:
+    changes: str | None = option(None, str, "edge rows, with _change_type if some are to be removed", positional=True)
+
+    def __post_init__(self) -> None:
+        if self.changes is None:
+            raise InputError(
+                "Name the changes: a path or table:NAME, as the first argument or as `changes` in --config."
+            )
+
+
+@dataclass(frozen=True)
+class Batch:
+    batch_id: int | None = option(None, int, "a number for these changes, so that a retry does not apply them twice")
+
+
+@dataclass(frozen=True)
+class Moves:
+    moved: str | None = option(None, str, "where the vertices that came, left or moved go: a path or table:NAME")
+    events: str | None = option(None, str, "where the communities that were born, split, ended or merged go")
+
+
+@dataclass(frozen=True)
+class Streaming:
+    stream_dir: str | None = option(None, str, "a folder in which Spark keeps the stream's progress")
+    starting_version: int | None = option(None, int, "of a Delta table: the first version that the state lacks")
+    once: bool = option(False, bool, "apply the changes that are there, and stop")
+
+    def __post_init__(self) -> None:
+        if not self.stream_dir:
+            raise InputError("Name a folder for the stream's progress with --stream-dir, and keep it with the state.")
 
 
 @dataclass(frozen=True)

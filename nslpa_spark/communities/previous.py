@@ -6,7 +6,7 @@ that covers most of its own. So the larger part of a split or a merge keeps the 
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 from pyspark.sql import DataFrame
 from pyspark.sql import functions as F
@@ -26,6 +26,7 @@ class Previous:
     highest: int
     any_fixed: bool
     fingerprint: int
+    pinned: DataFrame | None = None  # held, for a state: key and community of all fixed ids, in the graph or not
 
     def start(self) -> DataFrame:
         """`key` and `piece`. A community's label is its smallest key, which no other vertex can begin with."""
@@ -37,7 +38,7 @@ class Previous:
         return self.rows.where("fixed").select("key", "earlier") if self.any_fixed else None
 
 
-def read_previous(frame: DataFrame, keys: Keys, store: Store) -> Previous:
+def read_previous(frame: DataFrame, keys: Keys, store: Store, for_state: bool = False) -> Previous:
     if all(isinstance(kind, StringType) for kind in (frame.schema["id"].dataType, keys.id_type)):
         frame = frame.withColumn("id", F.col("id").cast(keys.id_type))  # the graph's collation says which ids are equal
     with store.scope() as kept:
@@ -53,7 +54,11 @@ def read_previous(frame: DataFrame, keys: Keys, store: Store) -> Previous:
         digest = F.bit_xor(F.xxhash64("id", "community", "fixed"))
         figures = given.agg(F.count_distinct("community"), F.max("community"), F.max("fixed"), digest).collect()[0]
         kept.append(rows := store.hold(keys.keyed(given).withColumnRenamed("community", "earlier")))
-    return Previous(rows, figures[0], -1 if figures[1] is None else figures[1], bool(figures[2]), figures[3] or 0)
+        pinned = None
+        if for_state and figures[2]:
+            kept.append(pinned := store.hold(replace(keys, dictionary=None).keyed(given.where("fixed"))))
+    highest = -1 if figures[1] is None else figures[1]
+    return Previous(rows, figures[0], highest, bool(figures[2]), figures[3] or 0, pinned)
 
 
 def carry_ids(members: DataFrame, measures: Measures, previous: Previous, store: Store) -> tuple[DataFrame, dict]:

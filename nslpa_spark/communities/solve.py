@@ -28,11 +28,14 @@ class Solution:
     measures: Measures
 
 
-def best_trial(graph: Graph, loop: Loop, options: Options, previous: Previous | None) -> tuple[Solution, list[Trial]]:
+def best_trial(
+    graph: Graph, loop: Loop, options: Options, previous: Previous | None, compares: bool = True
+) -> tuple[Solution, list[Trial]]:
     """The trial with the highest modularity, among those that converged if any did; the first on a tie.
 
     A trial that leaves `previous` as it is comes first, unless it falls short of what another one promises.
-    Otherwise each c or seed would undo last night's choice of another.
+    Otherwise each c or seed would undo last night's choice of another. Unless it `compares`, a warm refinement makes
+    no cold result.
     """
     start = Spread(graph, loop) if previous is None else Spread(graph, loop, previous.start(), previous.fixed())
     trials: list[Trial] = []
@@ -43,7 +46,7 @@ def best_trial(graph: Graph, loop: Loop, options: Options, previous: Previous | 
         return solution.work.converged, solution.measures.modularity(options.resolution)
 
     for c, seed in options.trials():
-        found = _solve(start, options, c, seed)
+        found = _solve(start, options, c, seed, compares)
         trials.append(Trial(c, seed, found.measures.modularity(), found.work.converged))
         if len(options.trials()) > 1:
             log.info("  c = %g, seed %d: modularity %.4f", c, seed, found.measures.modularity())
@@ -58,7 +61,7 @@ def best_trial(graph: Graph, loop: Loop, options: Options, previous: Previous | 
     return still if still and score(still)[1] >= floor else best, trials
 
 
-def _solve(start: Spread, options: Options, c: float, seed: int) -> Solution:
+def _solve(start: Spread, options: Options, c: float, seed: int, compares: bool) -> Solution:
     graph, progress, warm = start.graph, start.loop.progress, start.given is not None
     work = Work(f"{c}_{seed}", options.max_supersteps)
     opening = Rule(c, seed, float(options.resolution), graph.total_vote(c))
@@ -66,7 +69,7 @@ def _solve(start: Spread, options: Options, c: float, seed: int) -> Solution:
 
     def method(labels: L, work: Work) -> L:
         if refining:
-            return refine(labels, work, opening, rule, warm)
+            return refine(labels, work, opening, rule, warm, compares)
         return labels.propagated(work, Rule(c, seed), work.max_supersteps)
 
     with start.scope() as kept:

@@ -134,7 +134,7 @@ class Inbox:
 
     def joined(self, *kinds: str) -> Arrays:
         """The arrays of all parcels of these kinds, end to end. There must be one."""
-        return _joined([parcel for kind in kinds for parcel in self.each(kind)])
+        return concatenated([parcel for kind in kinds for parcel in self.each(kind)])
 
     def batches(self, kind: str, entries: int) -> Iterator[Arrays]:
         """Like `joined`, but stopping each time that the longest array reaches `entries`."""
@@ -143,10 +143,10 @@ class Inbox:
             parcels.append(parcel)
             size += max(map(len, parcel.values()))
             if size >= entries:
-                yield _joined(parcels)
+                yield concatenated(parcels)
                 parcels, size = [], 0
         if parcels:
-            yield _joined(parcels)
+            yield concatenated(parcels)
 
     def _read(self, chunk: Any) -> Any:
         if not isinstance(chunk, tuple):
@@ -155,7 +155,8 @@ class Inbox:
         return self._spool.read(chunk[1])
 
 
-def _joined(parcels: list[Arrays]) -> Arrays:
+def concatenated(parcels: list[Arrays]) -> Arrays:
+    """Their arrays end to end. It may empty them, to free the memory."""
     if len(parcels) == 1:
         return parcels[0]
     return {name: np.concatenate([parcel.pop(name) for parcel in parcels]) for name in list(parcels[0])}

@@ -19,7 +19,8 @@ from pyspark.sql import Column, DataFrame, SparkSession
 from pyspark.sql import functions as F
 
 from nslpa_spark.exchange.parcels import DRIVER, SCHEMA, Arrays, Inbox, Parcel, decode, to_batches, to_inboxes
-from nslpa_spark.kernels.arrays import group_by, take
+from nslpa_spark.kernels.arrays import group_by, offsets, take
+from nslpa_spark.kernels.gather import Ragged, of_receivers
 from nslpa_spark.kernels.jit import Array
 from nslpa_spark.platform.settings import is_at_least, is_on, rows_per_batch, settings
 from nslpa_spark.platform.store import Store
@@ -62,10 +63,13 @@ class Exchange:
         self._slots = _slots(store.spark, self.tasks)
         self._in_place = self.tasks > 1 and store.keeps_partitioning and _unions_keep_partitioning(store.spark)
 
+    def resized(self, partitions: int, edges: float) -> Exchange:
+        return type(self)(self.store, partitions, edges)
+
     def send(self, pack: Pack, rows: DataFrame, batch: int | None = ROWS_PER_BATCH, in_loop: bool = True) -> Parcels:
         """The parcels that `pack` makes of each task's rows, held where they were made."""
         with settings(self.store.spark, rows_per_batch(batch) if batch else {}):
-            sent = self._hold(self.packed(pack, rows).frame)
+            sent = self.hold(self.packed(pack, rows).frame)
         return replace(sent, frame=self.store.without_estimates(sent.frame)) if in_loop else sent
 
     def packed(self, pack: Pack, rows: DataFrame) -> Parcels:
@@ -83,7 +87,7 @@ class Exchange:
 
     def deliver(self, parcels: Parcels) -> Parcels:
         """Compute the parcels, hold them for later steps, and bring their notes to the driver."""
-        return self._hold(self._placed(parcels.frame) if self._in_place else parcels.frame)
+        return self.hold(self._placed(parcels.frame) if self._in_place else parcels.frame)
 
     def taken(self, parcels: Parcels) -> Parcels:
         """Parcels for these partitions that another exchange has made."""
@@ -91,7 +95,7 @@ class Exchange:
 
     def merged(self, *parcels: Parcels) -> Parcels:
         """Delivered parcels as one frame, which is quicker to plan with. Releases them."""
-        merged = self._hold(self._together(parcels))
+        merged = self.hold(self._together(parcels))
         self.release(*parcels)
         return merged
 
@@ -104,8 +108,14 @@ class Exchange:
         )
 
     def table(self, kind: str, schema: str, parcels: Parcels) -> DataFrame:
-        """The rows whose columns are the arrays in the parcels of one kind."""
-        return self.rows(lambda inbox: as_batches(inbox.joined(kind)), schema, parcels.only(kind))
+        """The rows whose columns are the arrays of those names in the parcels of one kind."""
+        names = [field.split()[0] for field in schema.split(",")]
+
+        def unpack(inbox: Inbox) -> Batches:
+            arrays = inbox.joined(kind)
+            return as_batches({name: arrays[name] for name in names})
+
+        return self.rows(unpack, schema, parcels.only(kind))
 
     def by_owner(self, rows: DataFrame, key: str) -> DataFrame:
         """`rows` with the `part` that owns the SQL expression `key`, each part in one task."""
@@ -118,7 +128,8 @@ class Exchange:
     def _run(self, step: Step, frame: DataFrame) -> Parcels:
         return self.packed(lambda batches: (parcel for inbox in to_inboxes(batches) for parcel in step(inbox)), frame)
 
-    def _hold(self, frame: DataFrame) -> Parcels:
+    def hold(self, frame: DataFrame) -> Parcels:
+        """Parcels, held where they were made."""
         held = self.store.hold(frame, eager=False, bulky=True)
         rows = sorted(held.where(f"part = {DRIVER}").collect(), key=lambda row: (row.parcel, row.chunk))
         notes = itertools.groupby(rows, lambda row: row.parcel)
@@ -145,6 +156,18 @@ def addressed(homes: Array, partitions: int, kind: str, arrays: Mapping[str, Arr
     ordered = {name: take(array, order[: starts[-1]]) for name, array in arrays.items()}
     for to in (starts[1:] > starts[:-1]).nonzero()[0]:
         yield Parcel(int(to), kind, {name: array[starts[to] : starts[to + 1]] for name, array in ordered.items()})
+
+
+def addressed_rows(homes: Array, partitions: int, kind: str, rows: Ragged) -> Iterator[Parcel]:
+    """The same for receivers with their arcs."""
+    starts, order = group_by(homes, partitions)
+    rows = of_receivers(rows, order)
+    cuts = offsets(rows[1])[starts]
+    for to in (starts[1:] > starts[:-1]).nonzero()[0]:
+        theirs = [slice(*starts[to : to + 2])] * 2 + [slice(*cuts[to : to + 2])] * (len(rows) - 2)
+        yield Parcel(
+            int(to), kind, {name: array[cut] for name, array, cut in zip(rows._fields, rows, theirs, strict=True)}
+        )
 
 
 def as_batches(columns: Mapping[str, Array]) -> Batches:

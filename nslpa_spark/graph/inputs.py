@@ -6,17 +6,17 @@ import sys
 from dataclasses import dataclass
 from typing import Any
 
-from pyspark.sql import DataFrame
+from pyspark.sql import Column, DataFrame
 from pyspark.sql import functions as F
 from pyspark.sql import types as T
 
-from nslpa_spark.columns import INTEGERS, column, common_id_type, field
+from nslpa_spark.columns import CHANGE_TYPE, INTEGERS, column, common_id_type, field
 from nslpa_spark.errors import InputError
 
 
 @dataclass(frozen=True)
 class Inputs:
-    edges: DataFrame  # src, dst, and a double weight if one is used
+    edges: DataFrame  # src, dst, a double weight if one is used, and for a batch of changes the text `_change_type`
     vertices: DataFrame | None  # id
     previous: DataFrame | None  # id in its own type, community (long), fixed
 
@@ -36,11 +36,13 @@ def check_inputs(
     weight: str | None,
     vertices: DataFrame | None,
     previous: DataFrame | None = None,
+    *,
+    changes: bool = False,
 ) -> Inputs:
-    tables = [] if vertices is None else [_frame(vertices, "vertices")]
+    tables = [] if vertices is None else [require_frame(vertices, "vertices")]
     if _is_a(edges, "graphframes", "GraphFrame"):
         edges, tables = edges.edges, [*tables, edges.vertices]
-    edges = _frame(edges, "edges")
+    edges = require_frame(edges, "edges")
     ends = [field(edges, src, "Name it with --src (src=)."), field(edges, dst, "Name it with --dst (dst=).")]
     if ends[0].name == ends[1].name:
         raise InputError(f"src and dst both name the column {src!r}.")
@@ -49,11 +51,15 @@ def check_inputs(
     columns = [
         column(edges, end.name).cast(id_type).alias(name) for end, name in zip(ends, ("src", "dst"), strict=True)
     ]
+    if weight is not None:
+        columns.append(_weight(edges, weight))
+    if changes:
+        columns.append(_change_type(edges))
     listed = [table.select(column(table, "id").cast(id_type).alias("id")) for table in tables]
     return Inputs(
-        edges.select(*columns) if weight is None else _with_weight(edges, columns, weight),
+        _with_numbers(edges.select(*columns)),
         None if not listed else listed[0] if len(listed) == 1 else listed[0].union(listed[1]),
-        None if previous is None else _previous(_frame(previous, "previous"), id_type),
+        None if previous is None else _previous(require_frame(previous, "previous"), id_type),
     )
 
 
@@ -62,20 +68,29 @@ def _is_a(value: object, module: str, name: str) -> bool:
     return isinstance(value, getattr(sys.modules.get(module), name, ()))
 
 
-def _frame(value: Any, name: str) -> DataFrame:
+def require_frame(value: Any, name: str) -> DataFrame:
     if not isinstance(value, DataFrame) and not _is_a(value, "pyspark.sql.connect.dataframe", "DataFrame"):  # 3.5
         raise InputError(f"{name} must be a Spark DataFrame, not {type(value).__name__}.")
     if value.isStreaming:
-        raise InputError(f"{name} is a stream. Call detect_communities on each batch, from foreachBatch.")
+        raise InputError(f"{name} is a stream. Call update_communities on each batch, from foreachBatch.")
     return value
 
 
-def _with_weight(edges: DataFrame, ends: list, weight: str) -> DataFrame:
+def _weight(edges: DataFrame, weight: str) -> Column:
     kind = field(edges, weight, "Name it with --weight (weight=).").dataType
     if not isinstance(kind, T.NumericType | T.StringType | T.NullType):
         raise InputError(f"The weight column {weight!r} holds {kind.simpleString()} values, not numbers.")
-    named = edges.select(*ends, column(edges, weight).alias("weight"))
-    return named.select("src", "dst", F.expr("try_cast(weight AS double)").alias("weight"))
+    return column(edges, weight).alias("weight")
+
+
+def _with_numbers(edges: DataFrame) -> DataFrame:
+    return edges.withColumn("weight", F.expr("try_cast(weight AS double)")) if "weight" in edges.columns else edges
+
+
+def _change_type(changes: DataFrame) -> Column:
+    if CHANGE_TYPE not in map(str.lower, changes.columns):
+        return F.lit("insert").alias(CHANGE_TYPE)
+    return column(changes, CHANGE_TYPE).cast("string").alias(CHANGE_TYPE)
 
 
 def _previous(previous: DataFrame, id_type: T.DataType) -> DataFrame:

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from dataclasses import dataclass
 
 from pyspark.sql import Column, DataFrame
@@ -9,6 +10,7 @@ from pyspark.sql import functions as F
 from pyspark.sql import types as T
 
 from nslpa_spark.columns import INTEGERS
+from nslpa_spark.platform.settings import BROADCAST_ROWS
 
 
 @dataclass(frozen=True)
@@ -35,9 +37,11 @@ class Keys:
             return frame.join(self.dictionary.select("key", "id"), "id", "inner").select("key", *others)
         return frame.where(F.col("id").isNotNull()).select(self.of("id").alias("key"), *others)
 
-    def restored(self, frame: DataFrame) -> DataFrame:
-        """`frame` with `id` in place of `key`."""
+    def restored(self, frame: DataFrame, rows: float = math.inf) -> DataFrame:
+        """`frame` with `id` in place of `key`. `rows` is their number, if they may be few."""
         others = [name for name in frame.columns if name != "key"]
+        if self.dictionary is not None and rows <= BROADCAST_ROWS:
+            return self.dictionary.join(F.broadcast(frame), "key", "inner").select("id", *others)
         if self.dictionary is not None:
             return frame.join(self.dictionary.hint("shuffle_hash"), "key", "inner").select("id", *others)
         return frame.select(F.col("key").cast(self.id_type).alias("id"), *others)

@@ -14,6 +14,7 @@ import pyarrow.compute as pc
 from pyspark.sql import DataFrame
 from pyspark.sql import functions as F
 
+from nslpa_spark.columns import CHANGE_TYPE, COPIES
 from nslpa_spark.errors import InputError
 from nslpa_spark.exchange.parcels import Parcel, decode, note
 from nslpa_spark.exchange.steps import ROWS_PER_BATCH, Exchange, Parcels, as_batches
@@ -33,11 +34,12 @@ SPELLED_ROWS_PER_BATCH = 10_000  # Spark's default, since ids can be long
 EDGES_PER_PARCEL = 10_000  # so that a parcel is one row, and any task can read it whole
 _ENDS = ("src", "dst")
 _CAUSES = ("a null end, or a null, NaN, negative or infinite weight", "a null id in the vertex table")
+_CHANGE_CAUSES = (f"an unknown {CHANGE_TYPE} (known are {', '.join(COPIES)}), {_CAUSES[0]}",)
 
 
 @dataclass(frozen=True)
 class Loaded:
-    parcels: tuple[Parcels, ...]  # of src, dst and weight; a listed vertex is a loop
+    parcels: tuple[Parcels, ...]  # of src, dst, weight and, in a batch of changes, copies; a listed vertex is a loop
     keys: Keys
     weighted: bool
     rows: int  # valid edge rows
@@ -51,9 +53,9 @@ class Loaded:
         return Sizing(rows, int(partitions or default_partitions(self.expected_edges)), self.weighted)
 
 
-def load(inputs: Inputs, store: Store, skip_invalid: bool) -> Loaded:
+def load(inputs: Inputs, store: Store, skip_invalid: bool, first_salt: int = 0) -> Loaded:
     """If two ids have one hash, that reading is dropped whole, and another is made with the next salt."""
-    for salt in itertools.count():
+    for salt in itertools.count(first_salt):
         loaded = _load(inputs, Keys(inputs.id_type, salt), store, skip_invalid)
         if not loaded.keys.are_hashed:
             break
@@ -76,7 +78,9 @@ def _load(inputs: Inputs, keys: Keys, store: Store, skip_invalid: bool) -> Loade
         loops = inputs.vertices.select(F.col("id").alias("src"), F.col("id").alias("dst"))
         parcels.append(send("vertices", loops.withColumn("weight", F.lit(0.0)) if inputs.weighted else loops))
     if not skip_invalid:
-        for item, cause in zip(parcels, _CAUSES, strict=False):
+        for item, cause in zip(
+            parcels, _CHANGE_CAUSES if CHANGE_TYPE in inputs.edges.columns else _CAUSES, strict=False
+        ):
             _refuse_invalid(item, cause)
     smallest = np.unique(np.concatenate([np.empty(0, np.uint64), *(part["sketch"] for part in edges.notes)]))
     expected = len(smallest) if len(smallest) < SKETCH else (SKETCH - 1) * 2.0**64 / float(smallest[SKETCH - 1])
@@ -105,10 +109,10 @@ def loaded_rows(loaded: Loaded) -> DataFrame:
     return frames[0] if len(frames) == 1 else frames[0].union(frames[1])
 
 
-def edge_parcels(kind: str, src: Array, dst: Array, weights: Array) -> Iterator[Parcel]:
+def edge_parcels(kind: str, src: Array, dst: Array, weights: Array, **more: Array) -> Iterator[Parcel]:
     for start in range(0, len(src), EDGES_PER_PARCEL):
-        cut = slice(start, start + EDGES_PER_PARCEL)
-        yield Parcel(0, kind, {"src": src[cut], "dst": dst[cut], "weight": weights[cut]})
+        arrays = {"src": src, "dst": dst, "weight": weights, **more}
+        yield Parcel(0, kind, {name: values[start : start + EDGES_PER_PARCEL] for name, values in arrays.items()})
 
 
 def _keyed(edges: DataFrame, keys: Keys) -> DataFrame:
@@ -126,6 +130,9 @@ def _pack(kind: str, batches: Batches) -> Iterator[Parcel]:
         if "weight" in names:
             usable = pc.and_(pc.is_finite(batch["weight"]), pc.greater_equal(batch["weight"], 0.0))
             valid = pc.and_(valid, usable.fill_null(False))
+        if CHANGE_TYPE in names:
+            words = pc.index_in(pc.ascii_lower(batch[CHANGE_TYPE]), pa.array(list(COPIES)))
+            valid, batch = pc.and_(valid, words.is_valid()), batch.append_column("word", words)
         if valid.false_count:
             invalid += valid.false_count
             example = example or _described(batch.filter(pc.invert(valid)), ends).encode()
@@ -138,7 +145,8 @@ def _pack(kind: str, batches: Batches) -> Iterator[Parcel]:
         rows, loops = rows + len(src), loops + len(src) - len(hashes)
         sketch = np.sort(np.r_[sketch, hashes[hashes < sketch[-1]] if len(sketch) == SKETCH else hashes])
         sketch = sketch[np.r_[True, sketch[1:] != sketch[:-1]][: len(sketch)]][:SKETCH]
-        yield from edge_parcels(kind, src, dst, weights)
+        more = {"copies": np.array(list(COPIES.values()))[batch["word"].to_numpy()]} if CHANGE_TYPE in names else {}
+        yield from edge_parcels(kind, src, dst, weights, **more)
         if "src_id" in names and len(batch):
             ids.add(src, *as_arrays(batch["src_id"]))
             ids.add(dst, *as_arrays(batch["dst_id"]))
@@ -153,7 +161,7 @@ def _pack(kind: str, batches: Batches) -> Iterator[Parcel]:
 def _described(rows: pa.RecordBatch, ends: Sequence[str]) -> str:
     """The first row. Text need not be valid UTF-8."""
     said = []
-    for name, column in zip((*_ENDS, "weight"), (*ends, "weight"), strict=True):
+    for name, column in zip((*_ENDS, "weight", CHANGE_TYPE), (*ends, "weight", CHANGE_TYPE), strict=True):
         if column in rows.schema.names:
             first = rows[column][:1]
             first = first.cast(pa.string()) if pa.types.is_date32(first.type) else first

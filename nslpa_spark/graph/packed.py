@@ -15,13 +15,14 @@ from operator import xor
 import numpy as np
 from pyspark.sql import DataFrame
 
-from nslpa_spark.exchange.parcels import Arrays, Inbox, Parcel, note
+from nslpa_spark.exchange.parcels import Arrays, Inbox, Parcel, concatenated, note
 from nslpa_spark.exchange.steps import Exchange, Parcels, addressed
 from nslpa_spark.graph.sizing import EDGES_PER_PARTITION
 from nslpa_spark.kernels.arrays import take
 from nslpa_spark.kernels.hashing import SPARK_SEED, mix_all, owners
-from nslpa_spark.kernels.overlap import clustering_histogram, with_overlaps
+from nslpa_spark.kernels.overlap import closed_wedges, clustering_bins, with_overlaps
 from nslpa_spark.kernels.partition import NO_OVERLAPS, NO_WEIGHTS, Boundary, Partition, boundary, build, with_volumes
+from nslpa_spark.kernels.rows import merged_rows
 
 
 @dataclass
@@ -65,16 +66,23 @@ class Graph:
 
 
 def pack(
-    exchange: Exchange, loaded: tuple[Parcels, ...], weighted: bool, overlaps: bool = False, volumes: bool = False
+    exchange: Exchange,
+    loaded: tuple[Parcels, ...],
+    weighted: bool,
+    overlaps: bool = False,
+    volumes: bool = False,
+    rows: bool = False,
 ) -> Graph:
     """Build the partitions. With `overlaps`, a single partition counts them at once, and several trade degrees.
 
-    With `volumes`, the graph is one of communities, and the loops say how heavy each is.
+    With `volumes`, the graph is one of communities, and the loops say how heavy each is. With `rows`, what
+    building would lose is kept for a state, as the parcels `merged` and `listed`.
     """
     loaded = tuple(parcels.only("edges", "vertices") for parcels in loaded)
     if exchange.partitions > 1:
         loaded = tuple(exchange.forward(partial(_route, exchange.partitions), parcels) for parcels in loaded)
-    built = exchange.deliver(exchange.step(partial(_build, exchange.partitions, overlaps, volumes=volumes), *loaded))
+    step = partial(_build, exchange.partitions, overlaps, volumes=volumes, rows=rows)
+    built = exchange.deliver(exchange.step(step, *loaded))
     return Graph(
         exchange,
         built,
@@ -101,7 +109,8 @@ def read_partition(inbox: Inbox) -> tuple[Partition, Boundary]:
 def overlap_totals(partition: Partition) -> Arrays:
     """What the driver wants to know of a partition's overlaps."""
     weighted = partition.overlaps * partition.weights if len(partition.weights) else partition.overlaps
-    return {"overlap_weight": weighted.sum(dtype=np.float64), "clustering": clustering_histogram(partition)}
+    clustering = clustering_bins(partition.degrees, closed_wedges(partition))
+    return {"overlap_weight": weighted.sum(dtype=np.float64), "clustering": clustering}
 
 
 def _route(partitions: int, inbox: Inbox) -> Iterator[Parcel]:
@@ -113,11 +122,18 @@ def _route(partitions: int, inbox: Inbox) -> Iterator[Parcel]:
             yield from addressed((others + 1) * (homes != others) - 1, partitions, kind, edges)
 
 
-def _build(partitions: int, overlaps: bool, inbox: Inbox, volumes: bool = False) -> Iterator[Parcel]:
-    edges = inbox.joined("edges", "vertices")
+def _build(
+    partitions: int, overlaps: bool, inbox: Inbox, volumes: bool = False, rows: bool = False
+) -> Iterator[Parcel]:
+    listed = list(inbox.each("vertices"))
+    count, edges = sum(len(parcel["src"]) for parcel in listed), concatenated([*listed, *inbox.each("edges")])
     partition = build(edges["src"], edges["dst"], edges["weight"], inbox.part, partitions)
     partition = with_volumes(partition, edges["src"], edges["dst"], edges["weight"]) if volumes else partition
-    del edges
+    if rows:
+        merged = merged_rows(partition, *(edges[name][count:] for name in ("src", "dst", "weight")))
+        yield Parcel(inbox.part, "merged", merged._asdict())
+        yield Parcel(inbox.part, "listed", {"keys": edges["src"][:count]})
+    del edges, listed
     border, degrees, totals = boundary(partition), partition.degrees, {}
     layout = {"keys": partition.keys, "ghost_starts": partition.ghost_starts, "indptr": partition.indptr}
     yield Parcel(inbox.part, "layout", {**layout, "boundary_starts": border.starts, "boundary": border.vertices})

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Iterator
-from typing import NamedTuple
+from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
 
@@ -13,6 +13,8 @@ from nslpa_spark.kernels.index import Index, ascending
 from nslpa_spark.kernels.jit import Array
 from nslpa_spark.kernels.partition import Partition, arc_codes, number
 from nslpa_spark.kernels.superstep import CHANGED, RESTLESS, Rule, State, Step, Tally, advance, anchors, find_frontier
+
+Ragged = TypeVar("Ragged", bound=Any)  # Edges, or a named tuple of their shape
 
 
 class Edges(NamedTuple):
@@ -50,6 +52,12 @@ def edges_of(partition: Partition, rows: Array) -> tuple[Edges, Array]:
     senders, weights, overlaps = (take_rows(partition.indptr, values, rows) for values in partition[3:6])
     counts = partition.indptr[rows + 1] - partition.indptr[rows]
     return Edges(partition.keys[rows], counts, take(partition.keys, senders), weights, overlaps), senders
+
+
+def of_receivers(edges: Ragged, chosen: Array) -> Ragged:
+    """`chosen` marks them, or lists their places."""
+    rows, starts = np.flatnonzero(chosen) if chosen.dtype == np.bool_ else chosen, offsets(edges[1])
+    return type(edges)(edges[0][rows], edges[1][rows], *(take_rows(starts, values, rows) for values in edges[2:]))
 
 
 def ends_at(places: Array, keys: Array, state: State, label_mass: Array) -> Ends:

@@ -153,11 +153,16 @@ def take_larger(neighbours: Array, owner: Array, cursor: Array, reverse: Array, 
         cursor[other] += 1
 
 
-def clustering_histogram(partition: Partition) -> Array:
-    """Own vertices of degree 2 or more by clustering coefficient, in tenths; the last bin includes 1."""
-    degrees = partition.degrees
-    rows = np.flatnonzero(degrees)
-    closed = np.add.reduceat(partition.overlaps, partition.indptr[rows], dtype=np.int64) if len(rows) else rows
-    pairs = degrees[rows] * (degrees[rows] - 1)
+def closed_wedges(partition: Partition) -> Array:
+    """The sum of each own vertex's overlaps."""
+    closed, rows = np.zeros(partition.size, np.int64), np.flatnonzero(partition.degrees)
+    if len(partition.overlaps):
+        closed[rows] = np.add.reduceat(partition.overlaps, partition.indptr[rows], dtype=np.int64)
+    return closed
+
+
+def clustering_bins(degrees: Array, closed: Array) -> Array:
+    """Vertices of degree 2 or more by clustering coefficient, in tenths; the last bin includes 1."""
+    pairs = degrees * (degrees - 1)
     bins = np.minimum(CLUSTERING_BINS * closed[pairs > 0] // pairs[pairs > 0], CLUSTERING_BINS - 1)
     return np.bincount(bins, minlength=CLUSTERING_BINS)

@@ -91,12 +91,12 @@ class Labelling(Protocol):
 L = TypeVar("L", bound=Labelling)
 
 
-def refine(start: L, work: Work, opening: Rule, rule: Rule, warm: bool) -> L:
+def refine(start: L, work: Work, opening: Rule, rule: Rule, warm: bool, compares: bool = True) -> L:
     """Connected labels that no move or merge improves under `rule`, if `work` ends converged."""
     if not warm:
         return _settle(start.propagated(work, opening, OPENING_SUPERSTEPS), work, rule, thorough=True)
     labels = _resume(start, work, rule)
-    if not work.converged:
+    if not (work.converged and compares):
         return labels
     aside = Work(f"cold_{work.name}", work.max_supersteps)
     cold = refine(start.afresh(), aside, opening, rule, warm=False)

@@ -114,17 +114,18 @@ class DurableStore(Store):
     PREFIX = "nslpa-scratch-"
     keeps_partitioning = False
 
-    def __init__(self, spark: SparkSession, directory: str) -> None:
+    def __init__(self, spark: SparkSession, directory: str, name: str = "", flag: str = "--checkpoint-dir") -> None:
         super().__init__(spark)
-        self.name, self._numbers, self._proven = self.PREFIX + uuid.uuid4().hex, itertools.count(), False
+        self.name, self._numbers = name or self.PREFIX + uuid.uuid4().hex, itertools.count()
+        self._flag, self._proven = flag, False
         try:
-            self.directory = self._best_reached(SparkPath(spark, directory).qualified())
+            self.directory = best_reached(SparkPath(spark, directory).qualified())
             self.folder = self.directory / self.name
             (self.folder / "probe").write_text("")
         except Exception as error:  # each file system has its own exceptions
             if is_outage(error):
                 raise
-            raise InputError(f"Cannot write to --checkpoint-dir {directory}: {first_line(error)}") from None
+            raise InputError(f"Cannot write to {flag} {directory}: {first_line(error)}") from None
 
     def release_all(self, but: tuple[DataFrame | None, ...] = ()) -> None:
         super().release_all(but)
@@ -133,14 +134,6 @@ class DurableStore(Store):
 
     def without_estimates(self, held: DataFrame) -> DataFrame:
         return held  # a file's size is no guess
-
-    def read(self, path: SparkPath, schema: StructType | str) -> DataFrame:
-        frame = path.read("parquet", schema)
-        if not self.platform.is_remote:
-            return frame
-        # File by file, or the server would list the folder again at each use, and never miss one that was cleaned.
-        files = [path.at(unquote(file)).as_pattern() for file in frame.inputFiles()]
-        return self.spark.read.options(**STRICT).schema(schema).parquet(*files) if files else frame
 
     def write(self, frame: DataFrame, path: SparkPath, bulky: bool = False) -> DataFrame:
         """Write `frame`, and return it from `path` once all its rows have been found there."""
@@ -154,9 +147,9 @@ class DurableStore(Store):
 
     def _read_back(self, path: SparkPath, schema: StructType | str, written: int | None) -> DataFrame:
         if written is None:
-            return self.read(path, schema)
+            return read_files(path, schema)
         try:
-            frame = self.read(path, schema)
+            frame = read_files(path, schema)
             found = f"{frame.count():,}"
         except Exception as error:
             if not re.search("FileNotFound|FILE_NOT_EXIST|PATH_NOT_FOUND", str(error)):
@@ -166,19 +159,10 @@ class DurableStore(Store):
             # A folder that has worked may have been cleaned, which a retry mends.
             raise (RuntimeError if self._proven else InputError)(
                 f"Of {written:,} rows written to {path}, {found} could be read back. "
-                "--checkpoint-dir must be a folder that the driver and all executors share, and that nothing cleans."
+                f"{self._flag} must be a folder that the driver and all executors share, and that nothing cleans."
             )
         self._proven = True
         return frame
-
-    def _best_reached(self, folder: SparkPath) -> SparkPath:
-        """A server's Python workers delete whole folders, where its writers can only empty them."""
-        if self.platform.is_remote and (movable := self.platform.movable_files(folder.uri)):
-            direct = folder.at(folder.uri, movable)
-            with suppress(OSError):
-                if direct.nearest().shows_new_files():
-                    return direct
-        return folder
 
     def _keep(self, frame: DataFrame, bulky: bool) -> tuple[DataFrame, Release]:
         path = self.folder / str(next(self._numbers))
@@ -186,3 +170,24 @@ class DurableStore(Store):
 
     def _compute(self, held: DataFrame) -> None:
         """Writing did that."""
+
+
+def read_files(path: SparkPath, schema: StructType | str, **options: str) -> DataFrame:
+    """The Parquet files that are in a folder now."""
+    frame = path.read("parquet", schema, **options)
+    if not platform_of(path.spark).is_remote:
+        return frame
+    # File by file, or the server would list the folder again at each use, and never miss one that was cleaned.
+    files = [path.at(unquote(file)).as_pattern() for file in frame.inputFiles()]
+    return path.spark.read.options(**STRICT, **options).schema(schema).parquet(*files) if files else frame
+
+
+def best_reached(folder: SparkPath) -> SparkPath:
+    """A server's Python workers delete whole folders, where its writers can only empty them."""
+    platform = platform_of(folder.spark)
+    if platform.is_remote and (movable := platform.movable_files(folder.uri)):
+        direct = folder.at(folder.uri, movable)
+        with suppress(OSError):
+            if direct.nearest().shows_new_files():
+                return direct
+    return folder

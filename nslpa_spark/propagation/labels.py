@@ -37,6 +37,7 @@ class Reader:
 
     rule: Rule
     layers: int = 0
+    stirs: bool = False  # a sweep also tells their owners of each restless vertex and all its neighbours
 
     def known(self, partition: Partition, inbox: Inbox) -> State:
         """The state of the own vertices and the ghosts. The inbox has `Labels.parcels`."""
@@ -70,14 +71,13 @@ class Reader:
         return state
 
 
-class Labels:
-    def __init__(self, graph: Graph, rule: Rule, start: DataFrame | None = None) -> None:
-        """Begin from rows of `key`, `label` and `flags`; without a row, from a vertex's own label."""
-        self.graph, self.reader = graph, Reader(rule)
+class Layers:
+    """The base and its layers, with what a regrouped superstep must know of the graph."""
+
+    def __init__(self, exchange: Exchange, reader: Reader, weighted: bool, largest_degree: int) -> None:
+        self.exchange, self.reader, self.weighted, self.largest_degree = exchange, reader, weighted, largest_degree
         self.parcels: list[Parcels] = []  # the base, and then frames of layers
         self.stirred: Array | None = None  # keys that include the frontier, if they are few and known
-        if start is not None or rule.resolution:  # otherwise every partition knows its ghosts' labels already
-            self.begin(start)
 
     @property
     def rule(self) -> Rule:
@@ -86,6 +86,29 @@ class Labels:
     @property
     def own(self) -> list[Parcels]:
         return [parcels.only("state", "own changes") for parcels in self.parcels]
+
+    def rebase(self, base: Parcels) -> None:
+        self.release()
+        self.parcels, self.reader, self.stirred = [base], replace(self.reader, layers=0), _stirred(base)
+
+    def add(self, layer: Parcels) -> None:
+        base, *layers = self.parcels
+        if len(layers) >= MOST_LAYER_FRAMES:
+            layers = [self.exchange.merged(*layers)]
+        self.parcels, self.stirred = [base, *layers, layer], _stirred(layer)
+        self.reader = replace(self.reader, layers=self.reader.layers + 1)
+
+    def release(self) -> None:
+        self.exchange.release(*self.parcels)
+
+
+class Labels(Layers):
+    def __init__(self, graph: Graph, rule: Rule, start: DataFrame | None = None) -> None:
+        """Begin from rows of `key`, `label` and `flags`; without a row, from a vertex's own label."""
+        super().__init__(graph.exchange, Reader(rule), graph.weighted, graph.largest_degree)
+        self.graph = graph
+        if start is not None or rule.resolution:  # otherwise every partition knows its ghosts' labels already
+            self.begin(start)
 
     def begin(self, start: DataFrame | None = None) -> None:
         """Write the first base."""
@@ -112,23 +135,9 @@ class Labels:
         self.rebase(after := exchange.deliver(exchange.step(step, *needed, self._sums(_stir, *needed))))
         return Tally(*map(after.total, Tally._fields))
 
-    def rebase(self, base: Parcels) -> None:
-        self.release()
-        self.parcels, self.reader, self.stirred = [base], Reader(self.rule), _stirred(base)
-
-    def add(self, layer: Parcels) -> None:
-        base, *layers = self.parcels
-        if len(layers) >= MOST_LAYER_FRAMES:
-            layers = [self.graph.exchange.merged(*layers)]
-        self.parcels, self.stirred = [base, *layers, layer], _stirred(layer)
-        self.reader = replace(self.reader, layers=self.reader.layers + 1)
-
     def rows(self) -> DataFrame:
         """Each vertex in `LABEL_SCHEMA`, with its `mass`."""
         return self.graph.exchange.rows(partial(_label_rows, self.reader), f"{LABEL_SCHEMA}, mass long", *self.own)
-
-    def release(self) -> None:
-        self.graph.exchange.release(*self.parcels)
 
     def _sums(self, measure: Callable[[Reader, Inbox], tuple[Array, Arrays]], *parcels: Parcels) -> Parcels:
         reader, partitions = self.reader, self.graph.partitions
@@ -143,8 +152,9 @@ def _stirred(parcels: Parcels) -> Array | None:
     return np.unique(np.concatenate([part["stirred"] for part in parcels.notes]))
 
 
-def send_labels(exchange: Exchange, rows: DataFrame) -> Parcels:
-    return exchange.send(partial(_address_labels, exchange.partitions), rows)
+def send_labels(exchange: Exchange, rows: DataFrame, kind: str = "given") -> Parcels:
+    """Each row to the owner of its `key`."""
+    return exchange.send(partial(_address_labels, exchange.partitions, kind), rows)
 
 
 def given_state(partition: Partition, inbox: Inbox, rule: Rule) -> State:
@@ -181,10 +191,10 @@ def publish_layer(changes: Changes, layer: int, partitions: int) -> Iterator[Par
             yield Parcel(to, kind, {**theirs, "layer": layer})
 
 
-def _address_labels(partitions: int, batches: Batches) -> Iterator[Parcel]:
+def _address_labels(partitions: int, kind: str, batches: Batches) -> Iterator[Parcel]:
     for batch in batches:
         columns = {name: batch[name].to_numpy(zero_copy_only=False, writable=True) for name in batch.schema.names}
-        yield from addressed(owners(columns["key"], partitions), partitions, "given", columns)
+        yield from addressed(owners(columns["key"], partitions), partitions, kind, columns)
 
 
 def _start(rule: Rule, inbox: Inbox) -> Iterator[Parcel]:

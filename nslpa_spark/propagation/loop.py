@@ -7,7 +7,6 @@ from dataclasses import dataclass
 
 from pyspark.sql import DataFrame
 
-from nslpa_spark.exchange.steps import Exchange
 from nslpa_spark.graph.packed import Graph
 from nslpa_spark.graph.shelf import shelve
 from nslpa_spark.kernels.superstep import Rule, Step, Tally
@@ -96,7 +95,7 @@ def superstep(labels: Labels, step: Step, exchange: str, picking: bool, arcs: fl
         notes = after.notes
     else:
         found = votes.pick(labels, step) if picking else votes.scan(labels, step)
-        sweeping = Exchange(graph.exchange.store, step.partitions, arcs)
+        sweeping = graph.exchange.resized(step.partitions, arcs)
         found = sweeping.deliver(sweeping.taken(found))
         if step.screened and found.total("arcs") > step.most_arcs:
             sweeping.release(found)

@@ -23,7 +23,7 @@ from nslpa_spark.kernels.jit import Array
 from nslpa_spark.kernels.superstep import GROUPED, Step
 from nslpa_spark.platform.settings import SHUFFLE_TASKS, settings
 from nslpa_spark.platform.worker import Batches
-from nslpa_spark.propagation.labels import LABEL_SCHEMA, Labels, Reader
+from nslpa_spark.propagation.labels import LABEL_SCHEMA, Layers, Reader
 from nslpa_spark.propagation.votes import sweep
 
 HUB_DEGREE = 1 << 19  # the most votes that are collected into one row
@@ -32,21 +32,21 @@ VOTES_PER_TASK = 100_000
 _TYPES = Ends(np.int64, np.int64, np.uint8, np.float64, np.float64)  # type: ignore[arg-type]
 
 
-def regrouped(labels: Labels, step: Step, votes: Parcels, sweeping: Exchange) -> Parcels:
+def regrouped(labels: Layers, step: Step, votes: Parcels, sweeping: Exchange) -> Parcels:
     """The next layer."""
-    graph, exchange = labels.graph, labels.graph.exchange
-    batch = min(10_000, math.ceil(VOTES_PER_BATCH / min(1 + graph.largest_degree, HUB_DEGREE)))
+    exchange = labels.exchange
+    batch = min(10_000, math.ceil(VOTES_PER_BATCH / min(1 + labels.largest_degree, HUB_DEGREE)))
     tasks = max(sweeping.tasks, min(exchange.tasks, math.ceil(votes.total("arcs") / VOTES_PER_TASK)))
     with exchange.store.scope() as kept, settings(exchange.store.spark, {SHUFFLE_TASKS: tasks}):
         with _collected(labels, votes, sweeping) as rows:
             placed = sweeping.by_owner(rows, f"IF(flags & {GROUPED} = 0, key, label)")
-            layer = exchange.send(partial(_sweep, labels.reader, step, graph.partitions), placed, batch)
+            layer = exchange.send(partial(_sweep, labels.reader, step, exchange.partitions), placed, batch)
         kept.append(layer.held)
     return layer
 
 
 @contextmanager
-def _collected(labels: Labels, votes: Parcels, sweeping: Exchange) -> Iterator[DataFrame]:
+def _collected(labels: Layers, votes: Parcels, sweeping: Exchange) -> Iterator[DataFrame]:
     """Each receiver, with its `votes`."""
     from graphframes import GraphFrame  # only here, so that nothing else needs it installed
 
@@ -56,7 +56,7 @@ def _collected(labels: Labels, votes: Parcels, sweeping: Exchange) -> Iterator[D
     vertices = store.hold(ends.groupBy("key").max(*ends.columns[1:]).toDF(*ends.columns), eager=False)
     described = ["label", "flags", *["label_mass"] * penalised]
     nodes = vertices.selectExpr("key AS id", *described).hint("shuffle_hash")
-    schema = "src long, dst long" + ", weight double" * labels.graph.weighted + ", overlap int" * (labels.rule.c > 0)
+    schema = "src long, dst long" + ", weight double" * labels.weighted + ", overlap int" * (labels.rule.c > 0)
     edges = sweeping.rows(partial(_edge_rows, HUB_DEGREE, False), schema, votes.only("edges"))
     parts = ["src.id AS key", *(f"src.{name}" for name in described), *(f"edge.{name}" for name in edges.columns[2:])]
     vote = f"struct({', '.join(parts)})"
@@ -64,7 +64,7 @@ def _collected(labels: Labels, votes: Parcels, sweeping: Exchange) -> Iterator[D
     try:
         if store.platform.is_remote:  # compute it now, or its parcels would be unpacked in the sweep's large batches
             gathered.count()
-        if labels.graph.largest_degree > HUB_DEGREE:
+        if labels.largest_degree > HUB_DEGREE:
             hub_edges = store.hold(sweeping.rows(partial(_edge_rows, HUB_DEGREE, True), schema, votes.only("edges")))
             rows = rows.union(GraphFrame(nodes, hub_edges).triplets.selectExpr("dst.id", f"array({vote})"))
         yield rows.withColumnRenamed("id", "key").join(vertices.hint("shuffle_hash"), "key", "inner")

@@ -11,7 +11,7 @@ from nslpa_spark.graph.packed import read_partition
 from nslpa_spark.kernels.gather import Edges, Ends
 from nslpa_spark.kernels.index import factorize
 from nslpa_spark.kernels.superstep import Step, Tally, advance, swept
-from nslpa_spark.propagation.labels import Labels, Reader, publish
+from nslpa_spark.propagation.labels import Labels, Layers, Reader, publish
 from nslpa_spark.propagation.votes import outcome, sweep
 
 
@@ -21,9 +21,9 @@ def in_place(labels: Labels, step: Step) -> Parcels:
     return exchange.deliver(exchange.step(partial(_in_place, labels.reader, step), *labels.whole()))
 
 
-def regrouped(labels: Labels, step: Step, votes: Parcels, sweeping: Exchange) -> Parcels:
+def regrouped(labels: Layers, step: Step, votes: Parcels, sweeping: Exchange) -> Parcels:
     """The next layer."""
-    exchange = labels.graph.exchange
+    exchange = labels.exchange
     layer = sweeping.step(partial(_regrouped, labels.reader, step, exchange.partitions), votes)
     return exchange.deliver(exchange.taken(layer))
 

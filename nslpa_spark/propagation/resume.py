@@ -21,7 +21,7 @@ from pyspark.sql import functions as F
 from nslpa_spark.errors import InputError
 from nslpa_spark.kernels.superstep import Tally
 from nslpa_spark.platform.outages import unless_refused
-from nslpa_spark.platform.store import DurableStore
+from nslpa_spark.platform.store import DurableStore, read_files
 from nslpa_spark.propagation.labels import LABEL_SCHEMA
 from nslpa_spark.report import Superstep
 
@@ -74,7 +74,7 @@ class Checkpoints:
             if progress["format_version"] > FORMAT_VERSION:
                 raise InputError(f"{self._folder} comes from a later release. Upgrade, or delete it to start afresh.")
             with unless_refused(Exception):
-                labels = self._store.read(folder / name / "labels", LABEL_SCHEMA)
+                labels = read_files(folder / name / "labels", LABEL_SCHEMA)
                 whole = F.when(F.col("label").isNotNull() & F.col("flags").isNotNull(), F.col("key"))
                 if labels.agg(F.count("*"), F.count_distinct(whole)).collect()[0] == (vertices, vertices):
                     unsure = progress.get("unsure_arcs", progress["last"]["frontier_arcs"])

@@ -12,11 +12,10 @@ from functools import partial
 import numpy as np
 
 from nslpa_spark.exchange.parcels import Inbox, Parcel, note
-from nslpa_spark.exchange.steps import Parcels, addressed
+from nslpa_spark.exchange.steps import Parcels, addressed, addressed_rows
 from nslpa_spark.graph.packed import read_partition
 from nslpa_spark.graph.shelf import picked, read_buckets
-from nslpa_spark.kernels.arrays import offsets, take_rows
-from nslpa_spark.kernels.gather import Edges, Ends, advance_gathered, changes_of, ends_at, gather, stirred
+from nslpa_spark.kernels.gather import Edges, Ends, advance_gathered, changes_of, ends_at, gather, of_receivers, stirred
 from nslpa_spark.kernels.hashing import owners
 from nslpa_spark.kernels.index import Index, factorize
 from nslpa_spark.kernels.jit import Array
@@ -41,13 +40,16 @@ def pick(labels: Labels, step: Step) -> Parcels:
     rows = picked(graph, keys).repartition(1 + len(keys) // KEYS_PER_TASK, "bucket")
     pack = partial(_unshelve, keys, labels.rule.c > 0, step.partitions, graph.partitions)
     asked = graph.exchange.packed(pack, rows)
-    return graph.exchange.step(partial(_describe, labels.reader), asked, *labels.own_whole())
+    return graph.exchange.step(partial(describe, labels.reader), asked, *labels.own_whole())
 
 
 def sweep(reader: Reader, step: Step, partitions: int, part: int, edges: Edges, ends: Ends) -> Iterator[Parcel]:
     """The next layer of labels, for a graph of that many partitions."""
     partition, state, tally = advance_gathered(edges, ends, part, reader.rule, step)
-    yield from publish_layer(changes_of(partition, state), reader.layers + 1, partitions)
+    yield from publish_layer(changes := changes_of(partition, state), reader.layers + 1, partitions)
+    if reader.stirs:
+        keys = factorize(np.concatenate((changes.keys, changes.neighbours)))[0]
+        yield from addressed(owners(keys, partitions), partitions, "stirred", {"keys": keys})
     yield outcome(partition, state, tally, step)
 
 
@@ -73,26 +75,23 @@ def _scan(reader: Reader, step: Step, inbox: Inbox) -> Iterator[Parcel]:
 def _unshelve(keys: Array, overlaps: bool, sweeps: int, partitions: int, batches: Batches) -> Iterator[Parcel]:
     wanted, found = Index(keys), []
     for batch in batches:
-        edges = read_buckets(batch)
+        edges = read_buckets(batch, Edges)
         edges = edges if overlaps else edges._replace(overlaps=edges.overlaps[:0])
-        found.append(_of_receivers(edges, wanted.places(edges.receivers) >= 0))
+        found.append(of_receivers(edges, wanted.places(edges.receivers) >= 0))
     if found:
-        edges = Edges(*map(np.concatenate, zip(*found, strict=True)))
-        homes = owners(edges.receivers, sweeps)
-        for part in np.unique(homes).tolist():
-            theirs = _of_receivers(edges, homes == part)
-            yield Parcel(part, "edges", theirs._asdict())
-            ends = factorize(np.concatenate((theirs.receivers, theirs.senders)))[0]
-            for to, kind, arrays in addressed(owners(ends, partitions), partitions, "wanted", {"keys": ends}):
-                yield Parcel(to, kind, {**arrays, "by": part})
+        yield from ask_ends(Edges(*map(np.concatenate, zip(*found, strict=True))), sweeps, partitions)
 
 
-def _of_receivers(edges: Edges, chosen: Array) -> Edges:
-    rows, starts = np.flatnonzero(chosen), offsets(edges.counts)
-    return Edges(edges.receivers[rows], edges.counts[rows], *(take_rows(starts, values, rows) for values in edges[2:]))
+def ask_ends(edges: Edges, sweeps: int, partitions: int) -> Iterator[Parcel]:
+    """Send each sweep its edges, and ask their ends' owners to `describe` those to it."""
+    for parcel in addressed_rows(owners(edges.receivers, sweeps), sweeps, "edges", edges):
+        yield parcel
+        ends = factorize(np.concatenate((parcel.arrays["receivers"], parcel.arrays["senders"])))[0]
+        for to, kind, arrays in addressed(owners(ends, partitions), partitions, "wanted", {"keys": ends}):
+            yield Parcel(to, kind, {**arrays, "by": parcel.to})
 
 
-def _describe(reader: Reader, inbox: Inbox) -> Iterator[Parcel]:
+def describe(reader: Reader, inbox: Inbox) -> Iterator[Parcel]:
     for edges in inbox.each("edges"):
         yield Parcel(inbox.part, "edges", edges)
         yield note(**Tally()._asdict(), picked=len(edges["receivers"]), arcs=len(edges["senders"]))

@@ -103,9 +103,10 @@ def refine(
     resolution: float = 1.0,
     earlier: State | None = None,
     work: Work | None = None,
+    compares: bool = True,
 ) -> Array:
     """The labels of a refined run. `work` is told what it took."""
     opening = Rule(c, seed, resolution, float(strengths(whole, c).sum()))
     rule = Rule(0.0, seed, resolution, float(strengths(whole, 0.0).sum()))
     start = Modelled(whole, *(earlier or fresh_state(whole, rule))[:2], partitions)
-    return refinement.refine(start, work or Work("", 200), opening, rule, warm=earlier is not None).labels
+    return refinement.refine(start, work or Work("", 200), opening, rule, earlier is not None, compares).labels

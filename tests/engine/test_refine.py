@@ -5,7 +5,7 @@ import random
 import networkx as nx
 import pytest
 
-from nslpa_spark import run
+from nslpa_spark import phases
 from nslpa_spark.graph import sizing
 from nslpa_spark.kernels.components import pieces
 from nslpa_spark.kernels.refinement import OPENING_SUPERSTEPS
@@ -101,8 +101,8 @@ def test_trying_several_c_leaves_a_settled_result_as_it_is(spark, detect):
 
 
 def test_runs_and_auto_keep_the_best_trial_and_count_overlaps_once(detect, monkeypatch):
-    packs, real = [], run.pack
-    monkeypatch.setattr(run, "pack", lambda *arguments: packs.append(1) or real(*arguments))
+    packs, real = [], phases.pack
+    monkeypatch.setattr(phases, "pack", lambda *given, **more: packs.append(1) or real(*given, **more))
     rows = rows_of(nx.les_miserables_graph())
     labels, report = detect(rows, c="auto", runs=2, seed=10)
     graph, whole, expected = reference.graph_of(rows), whole_of(rows), {}

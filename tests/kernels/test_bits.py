@@ -11,6 +11,7 @@ from hypothesis import strategies as st
 from nslpa_spark.graph import shelf
 from nslpa_spark.graph.dictionary import as_arrays
 from nslpa_spark.kernels import bits
+from nslpa_spark.kernels.gather import Edges
 from nslpa_spark.kernels.hashing import owners
 from nslpa_spark.kernels.spellings import Spellings
 from tests import reference
@@ -36,9 +37,9 @@ def test_a_bucket_holds_all_edges_of_the_vertices_that_hash_to_it(rows, each):
     graph, found = reference.graph_of(rows), {}
     for batch in run(partial(shelf._shelve, 2 * each), counted(rows, 2)):
         for row in (batch.slice(number, 1) for number in range(len(batch))):
-            edges = shelf.read_buckets(row)
+            edges = shelf.read_buckets(row, Edges)
             wide = pa.record_batch({name: row[name].cast(pa.large_binary()) for name in edges._fields})
-            assert all(map(np.array_equal, edges, shelf.read_buckets(wide)))
+            assert all(map(np.array_equal, edges, shelf.read_buckets(wide, Edges)))
             assert set(owners(edges.receivers, 2 * each)) <= {row["bucket"][0].as_py()}
             arcs = zip(np.repeat(edges.receivers, edges.counts), edges.senders, strict=True)
             weights = edges.weights if len(edges.weights) else np.ones(len(edges.senders))

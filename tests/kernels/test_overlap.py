@@ -11,7 +11,7 @@ from hypothesis import strategies as st
 from nslpa_spark.exchange import parcels
 from nslpa_spark.graph import overlap, packed
 from nslpa_spark.graph.load import edge_parcels
-from nslpa_spark.kernels.overlap import clustering_histogram, count_triangles, names_of, ranks, upward_lists
+from nslpa_spark.kernels.overlap import closed_wedges, clustering_bins, count_triangles, names_of, ranks, upward_lists
 from tests import reference
 from tests.graphs import any_rows, arrays, plain_rows, whole_of
 
@@ -94,7 +94,8 @@ def test_names_beyond_32_bits_that_share_their_low_ones_stay_apart():
 def test_the_clustering_histogram_agrees_with_networkx(rows):
     graph = reference.graph_of(rows)
     tenths = [min(9, int(10 * value + 1e-9)) for v, value in nx.clustering(graph).items() if graph.degree(v) > 1]
-    assert clustering_histogram(whole_of(rows)).tolist() == [tenths.count(tenth) for tenth in range(10)]
+    bins = clustering_bins((whole := whole_of(rows)).degrees, closed_wedges(whole))
+    assert bins.tolist() == [tenths.count(tenth) for tenth in range(10)]
 
 
 @pytest.mark.parametrize("values", [[], [0] * 70, [-(2**63), 2**63 - 1] * 40, [-129, 127] * 40, [2**31] * 400_000])

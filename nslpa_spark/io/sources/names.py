@@ -5,6 +5,7 @@ from __future__ import annotations
 import re
 from collections.abc import Sequence
 
+from nslpa_spark.columns import CHANGE_TYPE
 from nslpa_spark.io.sources.request import Request
 
 _ENDS = (
@@ -25,6 +26,7 @@ _COMMUNITIES = (
 )
 _WEIGHTS = ("weight", "weights", "edgeweight", "w", "value", "count", "strength", "score", "amount")
 _EXTRAS = (*_WEIGHTS, "time", "timestamp", "ts", "date", "day", "dt", "type", "label", "rating", "sign")
+_FEED = ("commitversion", "committimestamp", "changeordinal", "commitsnapshotid")  # Delta's and Iceberg's
 
 
 def _words(name: str) -> list[str]:
@@ -62,7 +64,7 @@ def is_header(row: Sequence[str], request: Request) -> bool:
     if given and given <= {name.lower() for name in row}:
         return True
     if request.kind == "edges":
-        return bool(_end_pairs(row, _ENDS))
+        return bool(_end_pairs(row, _ENDS)) or (request.changes and CHANGE_TYPE in map(str.lower, row))
     return bool(_find(row, _IDS)) and len(row) >= len(request.roles)
 
 
@@ -72,8 +74,10 @@ def suggests_header(row: Sequence[str]) -> bool:
 
 
 def choose(names: Sequence[str], request: Request, *, headed: bool = True) -> dict[str, int]:
-    """The position of each role's column: the request's roles, and `weight` or `fixed` where they apply."""
+    """The position of each role's column: the request's roles, and `weight` or its optional one where they apply."""
     chosen = {role: _position(names, role, name, request) for role, name in request.named.items()}
+    if request.changes and CHANGE_TYPE in map(str.lower, names):
+        chosen[CHANGE_TYPE] = _position(names, CHANGE_TYPE, CHANGE_TYPE, request)
     if request.kind == "edges":
         chosen = _with_ends(names, chosen, request, headed)
     elif headed:
@@ -88,7 +92,7 @@ def choose(names: Sequence[str], request: Request, *, headed: bool = True) -> di
         )
     if len(set(chosen.values())) < len(chosen):
         raise request.refusal("one column has two roles", "--src, --dst and --weight must name different columns.")
-    return {role: chosen[role] for role in (*request.roles, "weight", "fixed") if role in chosen}
+    return {role: chosen[role] for role in (*request.roles, "weight", "fixed", CHANGE_TYPE) if role in chosen}
 
 
 def _position(names: Sequence[str], role: str, name: str, request: Request) -> int:
@@ -113,7 +117,7 @@ def _with_ends(names: Sequence[str], chosen: dict[str, int], request: Request, h
     if len(pairs) == 1 and taken <= set(pairs[0]):
         free = [i for i in pairs[0] if i not in taken]
     elif headed:
-        extras = _find(names, _EXTRAS)
+        extras = _find(names, _EXTRAS + _FEED * request.changes)
         free = [i for i in free if names[i]]  # pandas and R write their row numbers under an empty name
         if len(free) > len(missing):
             free = [i for i in free if i not in extras]

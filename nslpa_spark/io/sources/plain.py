@@ -8,6 +8,7 @@ from dataclasses import dataclass
 from pyspark.sql import Column, DataFrame
 from pyspark.sql import functions as F
 
+from nslpa_spark.columns import CHANGE_TYPE
 from nslpa_spark.io.sources.layout import Layout
 from nslpa_spark.io.sources.lines import RAW
 from nslpa_spark.io.sources.request import ID_ROLES, Request
@@ -48,7 +49,7 @@ def plain_rows(sample: Sample, layout: Layout, chosen: dict[str, int], request: 
     """The pattern of unquoted, unpadded rows like the sample's, if the file is of a kind that has them."""
     unusual = layout.multiline or layout.attributes or sample.encoding != "utf-8" or request.row_filter is not None
     rows = [row for row in layout.rows if len(row) == len(layout.names)]
-    if unusual or not rows or layout.delimiter not in tuple(",;|\t ") or "fixed" in chosen:
+    if unusual or not rows or layout.delimiter not in tuple(",;|\t ") or {"fixed", CHANGE_TYPE} & set(chosen):
         return None
     if layout.matrix and request.kind != "edges":
         return None

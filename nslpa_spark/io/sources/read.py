@@ -1,12 +1,13 @@
-"""The reader's three entries, and the choice of a route for each source."""
+"""The reader's entries, and the choice of a route for each source."""
 
 from __future__ import annotations
 
 import os
 from dataclasses import replace
 
-from pyspark.sql import SparkSession
+from pyspark.sql import DataFrame, SparkSession
 
+from nslpa_spark.columns import CHANGE_TYPE
 from nslpa_spark.errors import InputError
 from nslpa_spark.io.delta import delta_table, is_delta
 from nslpa_spark.io.options import ReadOptions
@@ -44,6 +45,21 @@ def read_edges(
     """
     named = {role: str(name) for role, name in (("src", src), ("dst", dst), ("weight", weight)) if name is not None}
     return _read(spark, Request(os.fspath(source), "edges", options, named, where, skip_invalid))
+
+
+def read_changes(
+    spark: SparkSession,
+    source: str | DataFrame,
+    options: ReadOptions,
+    where: str | None,
+    skip_invalid: bool,
+    **named: str | None,
+) -> Reading:
+    """Like `read_edges`, with `_change_type` if the source has it. A frame is read as a table is."""
+    name = source if isinstance(source, str) else "the change feed"
+    roles = {role: column for role, column in named.items() if column is not None}
+    request = Request(name, "edges", options, roles, where, skip_invalid, changes=True)
+    return _read(spark, request) if isinstance(source, str) else read_typed(source, request, ["a table"])
 
 
 def read_vertices(spark: SparkSession, source: str, options: ReadOptions = _GUESS) -> Reading:
@@ -99,7 +115,13 @@ def _route(spark: SparkSession, request: Request) -> Reading:
     if found in _COLUMNAR:
         request.reject_options(_COLUMNAR[found], "input_format")
         refuse_table_files(spark, files.paths, request)
-        return read_typed(load_columnar(files, found, folders, request), request, files.notes(_COLUMNAR[found]))
-    if found in TITLES:
-        return read_document(files, found, request)
-    return read_text(files, found, request)
+        reading = read_typed(load_columnar(files, found, folders, request), request, files.notes(_COLUMNAR[found]))
+    else:
+        reading = read_document(files, found, request) if found in TITLES else read_text(files, found, request)
+    if (
+        request.changes
+        and CHANGE_TYPE not in reading.frame.columns
+        and f"/{CHANGE_TYPE}=" in "".join(files.paths).lower()
+    ):
+        raise request.refusal(f"{CHANGE_TYPE} is in the names of its folders", "Write it as a column.")
+    return reading

@@ -8,6 +8,7 @@ from typing import Literal
 
 from pyspark.sql import DataFrame
 
+from nslpa_spark.columns import CHANGE_TYPE
 from nslpa_spark.errors import InputError
 from nslpa_spark.io.options import ReadOptions, flag
 
@@ -35,6 +36,7 @@ class Request:
     named: Mapping[str, str] = field(default_factory=dict)
     where: str | None = None
     skip_invalid: bool = False
+    changes: bool = False  # the edges may have a `_change_type`
     answered: bool = False  # the choice of files has applied all of `where`
     clock: frozenset[str] = frozenset()  # the words in `where` that this choice took for the clock
 
@@ -47,6 +49,11 @@ class Request:
     def roles(self) -> tuple[str, ...]:
         """The columns that the source must supply."""
         return ROLES[self.kind]
+
+    @property
+    def optional(self) -> str | None:
+        """The column that is read if the source has it."""
+        return CHANGE_TYPE if self.changes else "fixed" if self.kind == "assignment" else None
 
     def description(self, notes: list[str]) -> str:
         """The one line that says how the source was read."""

@@ -91,8 +91,8 @@ def _findings(columns: list[str], layout: Layout, request: Request) -> dict[str,
         findings["text community"] = row & F.col("community").isNotNull() & ~values.is_long("community")
     if "fixed" in columns:
         findings["bad fixed"] = row & values.truth(F.col("fixed")).isNull()
-    elif request.kind == "assignment" and layout.delimiter is None:
-        findings["late fixed"] = row & F.get_json_object("line", "$.fixed").isNotNull()
+    if (key := request.optional) and key not in columns and layout.delimiter is None:
+        findings["late key"] = row & F.get_json_object("line", f"$.{key}").isNotNull()
     return findings
 
 

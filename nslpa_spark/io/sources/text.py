@@ -7,6 +7,7 @@ from dataclasses import dataclass, replace
 from pyspark.sql import Column, DataFrame
 from pyspark.sql import functions as F
 
+from nslpa_spark.columns import CHANGE_TYPE, COPIES
 from nslpa_spark.io.sources import cells, lines, names, values
 from nslpa_spark.io.sources.files import Files
 from nslpa_spark.io.sources.layout import Layout
@@ -39,9 +40,11 @@ def read_text(files: Files, file_format: str, request: Request) -> Reading:
     if not layout.names:
         return _empty(files, request)
     chosen = names.choose(layout.names, request, headed=layout.headed)
+    if request.changes and CHANGE_TYPE not in chosen:
+        _refuse_unnamed_changes(layout, chosen, request)
     scan = _settled_scan(files, sample, layout, chosen, request)
-    if scan.found["late fixed"]:  # JSON may leave out a null, so the sample need not have the key
-        layout = replace(scan.layout, names=(*layout.names, "fixed"))
+    if scan.found["late key"]:  # JSON may leave out a null, so the sample need not have the key
+        layout = replace(scan.layout, names=(*layout.names, str(request.optional)))
         chosen = names.choose(layout.names, request)
         scan = _settled_scan(files, sample, layout, chosen, request)
     layout, found = scan.layout, scan.found
@@ -59,6 +62,15 @@ def read_text(files: Files, file_format: str, request: Request) -> Reading:
         vertices = files.spark.range(1, layout.matrix[0] + 1).select(F.col("id").cast("string" if text_ids else "long"))
     notes = [*files.notes(layout.title), *sample.notes(), *_notes(layout, chosen, found, text_ids)]
     return Reading(frame, vertices, request.description(notes))
+
+
+def _refuse_unnamed_changes(layout: Layout, chosen: dict[str, int], request: Request) -> None:
+    """Or its deletes would be added."""
+    for i in set(range(len(layout.names))) - set(chosen.values()):
+        if (words := {row[i].lower() for row in layout.rows if i < len(row)}) and words <= COPIES.keys():
+            raise request.refusal(
+                f"column {i + 1} holds kinds of change, such as {min(words)!r}", f"Name it {CHANGE_TYPE} in a header."
+            )
 
 
 def _settled_scan(files: Files, sample: Sample, layout: Layout, chosen: dict[str, int], request: Request) -> _Scan:
@@ -116,6 +128,8 @@ def _typed(role: str, found: Survey, layout: Layout, text_ids: bool, request: Re
     cell = F.when(F.col("state") == cells.ROW, F.col(role))
     if role == "weight":
         return values.number(cell, request.options.decimal)
+    if role == CHANGE_TYPE:
+        return cell
     if role == "fixed":
         return values.truth(cell)
     if role not in ID_ROLES:

@@ -8,7 +8,7 @@ from pyspark.sql import Column, DataFrame, SparkSession
 from pyspark.sql import functions as F
 from pyspark.sql import types as T
 
-from nslpa_spark.columns import INTEGERS, common_id_type, quoted
+from nslpa_spark.columns import CHANGE_TYPE, INTEGERS, common_id_type, quoted
 from nslpa_spark.errors import InputError
 from nslpa_spark.io.sources import names, values
 from nslpa_spark.io.sources.jobs import SKIPPING, filtered
@@ -66,6 +66,8 @@ def _id_type(fields: list[T.StructField], request: Request) -> T.DataType:
 
 def _value(column: Column, role: str, field: T.StructField, request: Request) -> Column:
     kind = field.dataType
+    if role == CHANGE_TYPE:
+        return column.cast("string")
     if role == "weight" and isinstance(kind, (T.NumericType, T.NullType)):
         return column.cast("double")
     if role == "weight" and isinstance(kind, T.StringType):

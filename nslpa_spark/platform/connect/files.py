@@ -159,6 +159,8 @@ def _entries(path: str) -> dict[str, bool]:
 
 
 def _read(path: str) -> str:
+    if os.path.isdir(path):  # as `SparkFiles` writes a text
+        path += "/" + min((name for name in os.listdir(path) if name.startswith("part-")), default="part")
     return Path(path).read_bytes().decode(errors="replace")
 
 

@@ -1,0 +1,101 @@
+"""What the commands that find communities do with a result: the gates, the outputs, and the summary."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+
+from pyspark.sql import SparkSession
+from pyspark.sql import types as T
+
+from nslpa_spark.cli.settings import Gates, Places
+from nslpa_spark.io.sinks import Sink, check_file, open_sink, write_file
+from nslpa_spark.platform.progress import Progress
+from nslpa_spark.report import Report
+from nslpa_spark.result import Result
+
+# The columns of each frame besides `id`, in the order of publishing. Tomorrow's run starts from the last.
+_COLUMNS: dict[str, dict[str, T.DataType]] = {
+    "summary": {**dict.fromkeys(("community", "size", "internal_edges"), T.LongType()), "conductance": T.DoubleType()},
+    "events": {"event": T.StringType(), **dict.fromkeys(("community", "other", "size"), T.LongType())},
+    "moved": dict.fromkeys(("community", "previous"), T.LongType()),
+    "communities": {"community": T.LongType()},
+}
+_WITH_ID = ("moved", "communities")
+
+
+class Publisher:
+    """Making one checks that every place can be written."""
+
+    def __init__(self, spark: SparkSession, places: Places, batch: str | None = None, **more: str | None) -> None:
+        """`more` has the places of an update's frames, and `batch` the partition that a stream adds to those."""
+        given = {"communities": places.output, "summary": places.summary, **more}
+        self._spark, self._report = spark, places.report
+        self._targets = {name: target for name, target in given.items() if target is not None}
+        has_path = any(not target.startswith("table:") for target in self._targets.values())
+        self.sinks: dict[str, Sink] = {}
+        for name, target in self._targets.items():
+            for_paths = target.startswith("table:") and has_path and places.output_format != "delta"
+            partition = (
+                ",".join(filter(None, [places.output_partition, batch if name in more else None]))
+                or places.output_partition
+            )
+            how = {"output_format": None if for_paths else places.output_format, "partition": partition}
+            self.sinks[name] = open_sink(spark, target, **how, overwrite=places.overwrite)
+        self.check_columns(None)
+        if places.report:
+            check_file(spark, places.report)
+
+    @property
+    def places(self) -> list[str]:
+        return [*self._targets.values(), *filter(None, [self._report])]
+
+    def check_columns(self, id_type: T.DataType | None) -> None:
+        """Of the frames with ids, given their type; or else of the others."""
+        for name, sink in self.sinks.items():
+            if (name in _WITH_ID) == (id_type is not None):
+                columns = ({"id": id_type} if id_type else {}) | _COLUMNS[name]
+                sink.check(T.StructType([T.StructField(*column) for column in columns.items()]))
+
+    def publish(self, result: Result, pages: Mapping[str, str] | None = None) -> None:
+        with Progress(self._spark).phase("write", "publish the result"):
+            for name in filter(self.sinks.__contains__, _COLUMNS):
+                self.sinks[name].publish(getattr(result, name))
+            for path, text in [(self._report, result.report.to_json()), *(pages or {}).items()]:
+                if path:
+                    write_file(self._spark, path, text)
+
+
+def failed_gates(gates: Gates, report: Report) -> list[str]:
+    failures = []
+    if gates.min_edges is not None and report.edges < gates.min_edges:
+        failures.append(f"--min-edges {gates.min_edges}: the graph has {report.edges:,} edges.")
+    if gates.require_converged and not report.converged:
+        failures.append(f"--require-converged: the run had not converged after {report.supersteps} supersteps.")
+    if gates.min_modularity is not None and report.modularity < gates.min_modularity:
+        failures.append(f"--min-modularity {gates.min_modularity}: the modularity is {report.modularity:.6f}.")
+    share = report.largest_community_share
+    if gates.max_community_share is not None and share > gates.max_community_share:
+        failures.append(f"--max-community-share {gates.max_community_share}: the largest holds {share:.6f}.")
+    return failures
+
+
+def describe(report: Report, span: str = "since previous") -> str:
+    """The short summary for the terminal."""
+    effort = f"after {report.supersteps} supersteps" if report.supersteps or report.partitions > 1 else "in one task"
+    lines = [
+        f"\n{report.communities:,} communities among {report.vertices:,} vertices and {report.edges:,} edges",
+        f"modularity {report.modularity:.4f}; the largest community holds {report.largest_community_share:.1%}",
+        f"{'converged' if report.converged else 'NOT converged'} {effort}, {report.seconds['total']:.1f} s",
+    ]
+    if len(report.trials) > 1:
+        spread = report.modularity_spread
+        lines.append(
+            f"best of {len(report.trials)} trials: c = {report.c:g}, seed {report.seed} "
+            f"(at this c: mean {spread['mean']:.4f}, from {spread['min']:.4f} to {spread['max']:.4f})"
+        )
+    if any(report.dropped_rows.values()):
+        lines.append("rows dropped: " + ", ".join(f"{n:,} {cause}" for cause, n in report.dropped_rows.items() if n))
+    if report.carry_over:
+        counts = (f"{count:,} {name.replace('_', ' ')}" for name, count in report.carry_over.items())
+        lines.append(f"{span}: " + ", ".join(counts))
+    return "\n".join(lines)

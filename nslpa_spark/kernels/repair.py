@@ -1,0 +1,75 @@
+"""What a batch of changes does to the overlaps: it makes or breaks only triangles on an edge that came or went.
+
+Of such an edge (u, v), the end u with the shorter list sends it to v, which looks each w up in its own.
+"""
+
+from __future__ import annotations
+
+from typing import NamedTuple
+
+import numpy as np
+
+from nslpa_spark.kernels.arrays import offsets, take_rows
+from nslpa_spark.kernels.gather import Edges
+from nslpa_spark.kernels.index import Index, ascending
+from nslpa_spark.kernels.jit import Array
+from nslpa_spark.kernels.partition import NO_OVERLAPS, NO_WEIGHTS, arc_codes
+from nslpa_spark.kernels.rows import Rows, as_rows, both_ways, netted
+
+WENT, STAYED, CAME = -1, 0, 1
+
+
+class Wedges(NamedTuple):
+    """Paths v - u - w, with what became of their two edges."""
+
+    u: Array
+    v: Array
+    w: Array
+    uv: Array
+    uw: Array
+
+
+def fates(before: Edges, after: Edges) -> Rows:
+    """The arcs of both, netted, with WENT, STAYED or CAME as their copies."""
+    both = netted(
+        *(as_rows(Edges(*edges[:3], NO_WEIGHTS, NO_OVERLAPS), mark) for edges, mark in ((before, 1), (after, 2)))
+    )
+    return both._replace(copies=np.array([0, WENT, CAME, STAYED])[both.copies])
+
+
+def find(arcs: Rows, keys: Array, senders: Array) -> Array:
+    """Where each of these arcs is among netted ones, or -1."""
+    others = Index(ascending(arcs.senders))
+    codes = arc_codes(np.repeat(np.arange(len(arcs.counts)), arcs.counts), others.places(arcs.senders))
+    wanted = arc_codes(Index(arcs.receivers).places(keys), others.places(senders))  # negative if an end is unknown
+    places = codes.searchsorted(wanted)
+    return np.where(np.r_[codes, 2**63 - 1][places] == wanted, places, -1)
+
+
+def wedges(arcs: Rows, changed: Array) -> Wedges:
+    """Those that begin with the arcs at the places `changed`."""
+    starts = offsets(arcs.counts)
+    rows = starts.searchsorted(changed, "right") - 1
+    u, v, uv = (
+        np.repeat(values, arcs.counts[rows])
+        for values in (arcs.receivers[rows], arcs.senders[changed], arcs.copies[changed])
+    )
+    return Wedges(u, v, take_rows(starts, arcs.senders, rows), uv, take_rows(starts, arcs.copies, rows))
+
+
+def overlap_changes(arcs: Rows, given: Wedges, weighted: bool) -> Rows:
+    """From the wedges that have reached v. `arcs` has the fates of v's."""
+    places = find(arcs, given.v, given.w)
+    (u, v, w, uv, uw), vw = (values[places >= 0] for values in given), arcs.copies[places[places >= 0]]
+    closed = (uw != -uv) & (vw != -uv)
+    # A side that changed counts for itself. If the other two both did, only one of them counts for the third.
+    sides = (
+        (u, v, closed),
+        (u, w, closed & (uw == STAYED) & ((vw == STAYED) | (u < w))),
+        (v, w, closed & (vw == STAYED) & ((uw == STAYED) | (v < w))),
+    )
+    src, dst, change = (
+        np.concatenate(parts)
+        for parts in zip(*((a[counts], b[counts], uv[counts]) for a, b, counts in sides), strict=True)
+    )
+    return both_ways(src, dst, np.zeros(len(src) * weighted), 0, change)

@@ -1,0 +1,118 @@
+"""A multiset of edge rows, as each end sees them. All in it adds up, so a change is rows too, with negative copies."""
+
+from __future__ import annotations
+
+from typing import NamedTuple
+
+import numpy as np
+
+from nslpa_spark.kernels.arrays import sizes_of, sum_by, take
+from nslpa_spark.kernels.gather import Edges, of_receivers
+from nslpa_spark.kernels.index import Index, ascending
+from nslpa_spark.kernels.jit import Array
+from nslpa_spark.kernels.partition import NO_WEIGHTS, Partition, arc_codes
+
+
+class Rows(NamedTuple):
+    """Receiver i has the next `counts[i]` *entries*. An arc or a loop has one for each of its weights."""
+
+    receivers: Array  # keys
+    counts: Array
+    senders: Array  # keys
+    weights: Array  # empty for all ones
+    overlaps: Array  # int32; an arc's is the sum over its entries
+    copies: Array  # int64
+
+    @property
+    def keys(self) -> Array:
+        """The receiver of each entry."""
+        return np.repeat(self.receivers, self.counts)
+
+
+def entries(keys: Array, senders: Array, weights: Array, copies: Array | int, overlaps: Array | int = 0) -> Rows:
+    size = len(keys)
+    return Rows(
+        keys, np.ones(size, np.int64), senders, weights, np.full(size, overlaps, np.int32), np.full(size, copies)
+    )
+
+
+def without_entries(receivers: Array) -> Rows:
+    return entries(receivers[:0], receivers[:0], NO_WEIGHTS, 0)._replace(receivers=receivers, counts=0 * receivers)
+
+
+NO_ROWS = without_entries(np.empty(0, np.int64))
+
+
+def both_ways(src: Array, dst: Array, weights: Array, copies: Array | int, overlaps: Array | int = 0) -> Rows:
+    forth = entries(src, dst, weights, copies, overlaps)
+    return joined(forth, of_receivers(forth._replace(receivers=dst, senders=src), src != dst))
+
+
+def joined(*rows: Rows) -> Rows:
+    return Rows(*map(np.concatenate, zip(NO_ROWS, *rows, strict=True)))
+
+
+def netted(*given: Rows) -> Rows:
+    """Their sum, in order of receiver, sender and weight. An arc's overlap is in its first entry."""
+    rows = joined(*given)
+    keys, others = ascending(rows.receivers), ascending(rows.senders)
+    codes = arc_codes(np.repeat(Index(keys).places(rows.receivers), rows.counts), Index(others).places(rows.senders))
+    order = np.argsort(codes).astype(np.int32)
+    codes = take(codes, order)
+    new_arc = new_entry = _differs(codes)
+    if len(rows.weights):
+        several = np.flatnonzero(~(new_arc & np.r_[new_arc[1:], True]))
+        order[several] = order[several][np.lexsort((rows.weights[order[several]], codes[several]))]
+        new_entry = new_arc | _differs(take(rows.weights, order))
+    copies, overlaps = _runs(take(rows.copies, order), new_entry), _runs(take(rows.overlaps, order), new_arc)
+    order, codes, new_arc = order[new_entry], codes[new_entry], new_arc[new_entry]
+    arcs, kept = np.cumsum(new_arc) - 1, copies != 0
+    kept[new_arc] |= (overlaps != 0) & (_runs(kept.astype(np.int32), new_arc) == 0)
+    order, arcs = order[kept], arcs[kept]
+    counts = np.bincount(codes[kept] >> 32, minlength=len(keys))
+    senders, weights = take(rows.senders, order), take(rows.weights, order) + 0.0  # never -0.0
+    return Rows(keys, counts, senders, weights, overlaps[arcs] * _differs(arcs), copies[kept])
+
+
+def patched(base: Rows, patch: Rows) -> Rows:
+    """Their sum, sorting only the receivers in `patch`. Each is once in `base`."""
+    touched = Index(ascending(patch.receivers)).places(base.receivers) >= 0
+    return joined(of_receivers(base, ~touched), netted(of_receivers(base, touched), patch))
+
+
+def as_edges(rows: Rows) -> Edges:
+    """The arcs of netted rows."""
+    places = np.repeat(np.arange(len(rows.receivers), dtype=np.int32), rows.counts)
+    real = (rows.copies > 0) & (rows.senders != take(rows.receivers, places))
+    first = real & (_differs(places) | _differs(rows.senders))
+    with np.errstate(over="ignore"):
+        weights = _runs((rows.weights * rows.copies)[real], first[real]) if len(rows.weights) else NO_WEIGHTS
+    counts = np.bincount(places[first], minlength=len(rows.receivers))
+    return Edges(rows.receivers, counts, rows.senders[first], weights, rows.overlaps[first])
+
+
+def as_rows(edges: Edges, copies: Array | int) -> Rows:
+    overlaps = edges.overlaps if len(edges.overlaps) else np.zeros(len(edges.senders), np.int32)
+    return Rows(*edges[:4], overlaps, np.full(len(overlaps), copies))
+
+
+def merged_rows(partition: Partition, src: Array, dst: Array, weights: Array) -> Rows:
+    """Of the edges that a partition was built from, all rows of those own vertices that have a repeat or a loop."""
+    own = Index(partition.keys[: partition.size])
+    ends = own.places(src), own.places(dst)
+    merged = np.r_[sizes_of(np.concatenate(ends), partition.size) != partition.degrees, False]
+    theirs = merged[ends[0]] | merged[ends[1]]
+    rows = both_ways(src[theirs], dst[theirs], weights[theirs] if len(weights) else weights, 1)
+    return netted(of_receivers(rows, merged[own.places(rows.receivers)]))
+
+
+def _differs(values: Array) -> Array:
+    """Marks the first of each run of equal values."""
+    first = np.ones(len(values), np.bool_)
+    np.not_equal(values[1:], values[:-1], out=first[1:])
+    return first
+
+
+def _runs(values: Array, first: Array) -> Array:
+    """The sum of each run."""
+    return sum_by(np.cumsum(first) - 1, values, int(first.sum()))

@@ -1,0 +1,53 @@
+"""The library's entry point for updates."""
+
+from __future__ import annotations
+
+import os
+
+from pyspark.sql import DataFrame
+
+from nslpa_spark.graph.inputs import require_frame
+from nslpa_spark.result import Result
+from nslpa_spark.updates.run import Update
+
+
+def update_communities(
+    changes: DataFrame,
+    *,
+    state: str | os.PathLike[str],
+    batch_id: int | None = None,
+    src: str | None = None,
+    dst: str | None = None,
+    weight: str | None = None,
+    skip_invalid: bool | None = None,
+    exchange: str | None = None,
+    checkpoint_dir: str | os.PathLike[str] | None = None,
+    c: float | str | None = None,
+    seed: int | None = None,
+    partitions: int | None = None,
+    max_supersteps: int | None = None,
+    runs: int | None = None,
+    refine: bool | None = None,
+    resolution: float | None = None,
+) -> Result:
+    """Add and remove edge rows in a state that `detect_communities(state=)` has kept, and mend its communities.
+
+    `changes` has the two ends, the weight if the state has one, and Delta's or Iceberg's `_change_type`; without that
+    column, every row is added. The state is committed before this returns. A `batch_id` that was applied already
+    changes nothing. Options left at None are the state's, and `c` to `resolution` may not differ from those.
+
+    The result also has `moved` and `events`. docs/updates.md has the details.
+    """
+    options = {
+        "skip_invalid": skip_invalid,
+        "exchange": exchange,
+        "checkpoint_dir": checkpoint_dir,
+        "c": c,
+        "seed": seed,
+    }
+    options |= {"partitions": partitions, "max_supersteps": max_supersteps, "runs": runs}
+    options |= {"refine": refine, "resolution": resolution}
+    update = Update(require_frame(changes, "changes").sparkSession, state, batch_id, options)
+    if update.is_repeat:
+        return update.repeated()
+    return update.staged(changes, {"src": src, "dst": dst, "weight": weight})._committed()

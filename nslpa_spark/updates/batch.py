@@ -1,0 +1,92 @@
+"""A batch of changes against the state that it is for: its columns, its options and its ids."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from numbers import Integral
+from typing import Any
+
+from pyspark.sql import DataFrame
+from pyspark.sql import functions as F
+from pyspark.sql import types as T
+
+from nslpa_spark.columns import INTEGERS, common_id_type
+from nslpa_spark.errors import InputError
+from nslpa_spark.exchange.steps import Parcels
+from nslpa_spark.graph.inputs import Inputs, check_inputs
+from nslpa_spark.graph.keys import Keys
+from nslpa_spark.graph.load import Loaded
+from nslpa_spark.options import FREE, Options
+from nslpa_spark.platform.settings import lookup_side
+from nslpa_spark.platform.store import Store
+from nslpa_spark.updates.manifest import Manifest
+
+
+def id_type_of(manifest: Manifest) -> T.DataType:
+    return T.StructField.fromJson({"name": "", "type": manifest.id_type, "nullable": True, "metadata": {}}).dataType
+
+
+def check_batch_id(batch_id: Any) -> int | None:
+    if batch_id is not None and (not isinstance(batch_id, Integral) or isinstance(batch_id, bool)):
+        raise InputError(f"batch_id (--batch-id) must be a whole number, not {batch_id!r}.")
+    return None if batch_id is None else int(batch_id)
+
+
+def check_options(manifest: Manifest, given: Mapping[str, Any]) -> Options:
+    """The state's, with its chosen trial as the only one. Those that leave the result as it is may be given anew."""
+    given = {name: value for name, value in given.items() if value is not None}
+    chosen = {"c": manifest.c, "seed": manifest.seed, "partitions": manifest.partitions}
+    for name, value in given.items():
+        if name not in FREE and value not in (own := manifest.options[name], chosen.get(name, own)):
+            raise InputError(
+                f"The state has {name} = {chosen.get(name, own)!r}, not {value!r}. Leave out "
+                f"--{name.replace('_', '-')} ({name}=), or make a new state with nslpa detect --state."
+            )
+    return Options(**{**manifest.options, **{name: given[name] for name in FREE if name in given}, **chosen, "runs": 1})
+
+
+def check_changes(changes: Any, manifest: Manifest, given: Mapping[str, str | None]) -> Inputs:
+    """`given` names its columns, where the state's names do not."""
+    if given["weight"] is not None and not manifest.weighted:
+        raise InputError("The state has no weights. Leave out --weight (weight=), or make a new state with it.")
+    src, dst, weight = (given[role] or manifest.columns[role] for role in ("src", "dst", "weight"))
+    edges = check_inputs(changes, src or "src", dst or "dst", weight, None, changes=True).edges
+    ours, theirs = T.StructField("the state's id", id_type_of(manifest)), edges.schema["src"]
+    common = common_id_type(ours, theirs)
+    if common != ours.dataType and not isinstance(common, INTEGERS):
+        raise InputError(
+            f"The state's ids are of type {ours.dataType.simpleString()}, and those of the changes of type "
+            f"{theirs.dataType.simpleString()}. Cast these to the state's."
+        )
+    return Inputs(edges.withColumns({end: F.col(end).cast(common) for end in ("src", "dst")}), None, None)
+
+
+def new_ids(loaded: Loaded, salt: int, known: DataFrame, store: Store) -> DataFrame:
+    """The rows of the batch's dictionary that the state's lacks, held."""
+    assert loaded.keys.dictionary is not None
+    batch, rows = loaded.keys.dictionary.select("key", "id"), 2 * loaded.rows
+    met = store.hold(known.join(lookup_side(batch.toDF("key", "other"), rows), "key", "inner"), eager=False)
+    if met.where(F.col("id") != F.col("other")).count() or loaded.keys.salt != salt:
+        raise InputError(
+            "A new id has the same 64-bit hash as another, so this state cannot take it. Make the state anew with "
+            "nslpa detect --state, and with the last result as --previous to keep the community ids."
+        )
+    return store.hold(batch.join(lookup_side(met.select("key"), rows), "key", "left_anti"), eager=False)
+
+
+def missing_rows(applied: Parcels, keys: Keys) -> InputError:
+    count = applied.total("missing")
+    first = min((part for part in applied.notes if part["missing"]), key=lambda part: part["missing_ends"].tolist())
+    ends = first["missing_ends"].tolist()
+    if keys.dictionary is not None:
+        ids = dict(map(tuple, keys.dictionary.where(F.col("key").isin(ends)).select("key", "id").collect()))
+        ends = [str(ids[key])[:80] for key in ends]
+    said = [
+        f"{name}={value}"
+        for name, value in zip(("src", "dst", "weight"), [*ends, *first["missing_weight"]], strict=False)
+    ]
+    return InputError(
+        f"{count:,} {'row deletes' if count == 1 else 'rows delete'} a row that the state does not have, for example "
+        f"({', '.join(said)}). Nothing was changed. If no batch was missed or repeated, drop such rows with "
+        "--skip-invalid (skip_invalid=True)."
+    )

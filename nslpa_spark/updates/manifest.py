@@ -1,0 +1,71 @@
+"""What a state says of itself. It is stored as JSON, with a checksum."""
+
+from __future__ import annotations
+
+import hashlib
+import json
+from dataclasses import asdict, dataclass, field
+from typing import Any
+
+from nslpa_spark.errors import InputError
+from nslpa_spark.version import __version__
+
+FORMAT_VERSION = 1
+
+
+@dataclass(frozen=True)
+class Manifest:
+    options: dict[str, Any]  # of the first run, as they were given
+    columns: dict[str, str | None]  # src, dst and weight, as that run named them
+    id_type: Any  # as Spark writes a type in JSON
+    salt: int
+    c: float  # of the trial that was kept
+    seed: int
+    partitions: int
+    buckets: int
+    tables: dict[str, dict[str, Any]]  # each one's folder in the data folder, and its files
+    rows: int  # with repeats and loops
+    loops: int
+    total_weight: float
+    next_community: int
+    report: dict[str, Any]
+    shelved: int  # arcs on the shelf
+    churn: int = 0  # rows changed since the last run on the whole graph
+    batches: list[list[int]] = field(default_factory=list)  # the ids that were applied, as [first, last] of each run
+    batch_id: int | None = None  # of the batch that made this version
+    lineage: list[str] = field(default_factory=list)  # its latest ancestors, the parent first
+
+    @property
+    def weighted(self) -> bool:
+        return self.columns["weight"] is not None
+
+    def has_applied(self, batch_id: int | None) -> bool:
+        return batch_id is not None and any(first <= batch_id <= last for first, last in self.batches)
+
+    def batches_with(self, batch_id: int | None) -> list[list[int]]:
+        runs: list[list[int]] = []
+        for first, last in self.batches if batch_id is None else sorted([*self.batches, [batch_id, batch_id]]):
+            runs += [[runs.pop()[0] if runs and runs[-1][1] + 1 == first else first, last]]
+        return runs
+
+    def to_json(self) -> str:
+        head = {"format_version": FORMAT_VERSION, "version": __version__, "checksum": _checksum(body := asdict(self))}
+        return json.dumps({**head, "state": body})
+
+    @staticmethod
+    def from_json(text: str, folder: object) -> Manifest | None:
+        """None unless it is whole."""
+        try:
+            found = json.loads(text)
+            if found["format_version"] <= FORMAT_VERSION:
+                return Manifest(**found["state"]) if found["checksum"] == _checksum(found["state"]) else None
+        except (ValueError, KeyError, TypeError):
+            return None
+        raise InputError(
+            f"The state {folder} comes from a newer release ({found.get('version')}, format "
+            f"{found['format_version']}). This one reads format {FORMAT_VERSION}. Upgrade nslpa-spark."
+        )
+
+
+def _checksum(body: object) -> str:
+    return hashlib.sha256(json.dumps(body, sort_keys=True).encode()).hexdigest()

@@ -1,0 +1,225 @@
+"""One update on Spark: load the batch, follow its course, and write the next version of the state."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from dataclasses import asdict, replace
+from functools import partial
+from typing import Any
+
+import numpy as np
+from pyspark.sql import DataFrame, SparkSession
+
+from nslpa_spark.communities.previous import Previous
+from nslpa_spark.communities.solve import best_trial
+from nslpa_spark.errors import InputError
+from nslpa_spark.exchange.steps import Exchange, Parcels
+from nslpa_spark.graph.keys import Keys
+from nslpa_spark.graph.load import load
+from nslpa_spark.graph.shelf import bucket_count
+from nslpa_spark.graph.sizing import Sizing, check_fit, default_partitions
+from nslpa_spark.kernels.refinement import Work
+from nslpa_spark.phases import Census, Phases
+from nslpa_spark.platform.settings import ARROW_BATCH, engine_settings, settings
+from nslpa_spark.platform.store import Folder, Store
+from nslpa_spark.propagation.labels import send_labels
+from nslpa_spark.propagation.loop import Loop
+from nslpa_spark.report import Report, Trial
+from nslpa_spark.result import Result
+from nslpa_spark.updates import base, batch
+from nslpa_spark.updates.apply import Ground, apply_batch
+from nslpa_spark.updates.course import Outcome, Past, follow
+from nslpa_spark.updates.frames import RESULT, frames_of, measures_of, named_again
+from nslpa_spark.updates.stored import Stored, StoredShelf
+from nslpa_spark.weights import check_total
+
+ROWS_PER_BATCH = 96  # between what suits buckets and what suits parcels
+WORK_PER_ROW = 100  # a changed row costs about as much as so many edges of a whole run
+
+
+class Update(Phases):
+    """Making one opens the state and checks the options, and reads no data."""
+
+    def __init__(self, spark: SparkSession, state: Folder, batch_id: object, given: Mapping[str, Any]) -> None:
+        self.batch_id, self.stored = batch.check_batch_id(batch_id), Stored(spark, state)
+        self.manifest = self.stored.opened()
+        super().__init__(spark, batch.check_options(self.manifest, given))
+
+    @property
+    def is_repeat(self) -> bool:
+        return self.manifest.has_applied(self.batch_id)
+
+    def staged(self, changes: DataFrame, columns: Mapping[str, str | None]) -> Result:
+        """A result whose state is written, but not committed."""
+        inputs = batch.check_changes(changes, self.manifest, columns)
+        with self.releasing_on_failure(), self.stored.attempting():
+            with self.progress.phase("load", "read and check the changes"):
+                self.loaded = load(inputs, self.store, self.options.skip_invalid, self.manifest.salt)
+            return self.with_working_store(self._attempt)
+
+    def repeated(self) -> Result:
+        manifest, latest = self.manifest, self.batch_id == self.manifest.batch_id
+        gives = "this is its result again" if latest else "this is the state as it now stands, with no moves or events"
+        self.progress.warn(f"Batch {self.batch_id} was applied already. Its rows were not read, and {gives}.")
+        with self.releasing_on_failure(), self.stored.attempting():
+            exchange = Exchange(self.store, manifest.partitions, manifest.report["vertices"])
+            with settings(self.spark, engine_settings(exchange.tasks)):
+                tables = self._tables(exchange, "vertices", "vertex changes", *RESULT)
+                named = named_again(exchange, tables, manifest.weighted, manifest.total_weight, latest)
+                keys = Keys(batch.id_type_of(manifest), manifest.salt)
+                if keys.are_hashed:
+                    keys = replace(keys, dictionary=self.store.hold(self.stored.ids(keys.id_type, "ids", "new ids")))
+                frames = frames_of(exchange, named, keys)
+        report = Report._from_dict(manifest.report)
+        report = replace(report, warnings=(*report.warnings * latest, *self.progress.warnings[-1:]))
+        return Result(report=report, release=self.store.release_all, **frames)
+
+    def _attempt(self, working: Store) -> Result:
+        manifest, loaded, self.buckets = self.manifest, self.loaded, self.manifest.buckets
+        self.stored.opened()
+        partitions, unfit = self._partitions()
+        exchange = Exchange(working, partitions, manifest.report["vertices"] + WORK_PER_ROW * loaded.rows)
+        shelf = StoredShelf.of(self.stored, exchange, manifest.buckets)
+        self.ground = ground = Ground(exchange, shelf, manifest.weighted, manifest.next_community)
+        with settings(self.spark, {**engine_settings(exchange.tasks), ARROW_BATCH: ROWS_PER_BATCH}):
+            with self.progress.phase("apply", f"{loaded.rows:,} changed rows"):
+                keys, new_ids = self._keys()
+                tables = self._tables(exchange, "vertices", "vertex changes", "patch")
+                if partitions != manifest.partitions:
+                    tables = [base.repartitioned(exchange, manifest.weighted, tables)]
+                applied = self._checked(apply_batch(ground, tables, loaded.parcels[0]))
+            past, whole = Past(manifest.shelved, manifest.churn, unfit), partial(self._whole, applied)
+            outcome = follow(ground, applied, self.options, self.usable_exchange, past, whole, self.progress)
+            with self.progress.phase(
+                "keep", "fold the changes into the state" if outcome.folds else "write the changes"
+            ):
+                self._write(applied, outcome, keys, new_ids)
+            named = outcome.named
+            if working is not self.store:  # the result must outlast executors
+                held = self.store.hold(named.only("communities", *RESULT).frame, bulky=True)
+                named = replace(named, frame=held, held=held)
+            exchange = Exchange(self.store, partitions, applied.total("vertices"))
+            named = exchange.taken(named)
+            frames, (report, total) = frames_of(exchange, named, keys), self._report(applied, named, outcome.work)
+        self.store.release_all(but=(named.held, *self._ids))
+        lasting = outcome.patch is not None
+        manifest = replace(
+            manifest,
+            id_type=keys.id_type.jsonValue(),
+            partitions=partitions,
+            buckets=self.buckets,
+            tables=self.stored.tables,
+            rows=manifest.rows + applied.total("rows"),
+            loops=manifest.loops + applied.total("loops"),
+            total_weight=total,
+            next_community=manifest.next_community + sum(part.get("fresh", 0) for part in named.notes),
+            report=asdict(report),
+            shelved=manifest.shelved if lasting and not outcome.folds else applied.total("arcs"),
+            churn=(manifest.churn + applied.total("churn")) * lasting,
+            batches=manifest.batches_with(self.batch_id),
+            batch_id=self.batch_id,
+        )
+        return Result(report=report, release=self.store.release_all, staged=self.stored.staged(manifest), **frames)
+
+    def _partitions(self) -> tuple[int, str]:
+        """How many, and why the stored ones or their labels will not do."""
+        manifest, rows = self.manifest, self.manifest.rows + self.loaded.rows
+        partitions, suited = (
+            manifest.partitions,
+            default_partitions(manifest.report["edges"] + self.loaded.expected_edges),
+        )
+        if manifest.options["partitions"] is None and suited >= 2 * partitions:
+            partitions = suited
+        if manifest.next_community + 2 * partitions * (manifest.report["vertices"] + 2 * rows + 1) >= 2**63:
+            raise InputError(
+                f"The state uses the community id {manifest.next_community - 1}, which leaves no room for more."
+            )
+        if partitions != manifest.partitions:
+            return partitions, f"the graph has grown to {partitions:,} partitions"
+        return partitions, "" if manifest.report["converged"] else "the last run did not converge"
+
+    def _tables(self, exchange: Exchange, *kinds: str) -> list[Parcels]:
+        names = [name for name in ("vertices", "changes") if name in self.stored.tables]
+        return [self.stored.parcels(exchange, name).only(*kinds) for name in names]
+
+    def _keys(self) -> tuple[Keys, DataFrame | None]:
+        """With all ids, held, since the next update may delete their files; and those that are new."""
+        keys, self._ids = self.loaded.keys, list[DataFrame]()
+        if not keys.are_hashed:
+            return keys, None
+        known = self.store.hold(self.stored.ids(keys.id_type, "ids", "new ids"), eager=False)
+        self._ids = [known, new := batch.new_ids(self.loaded, self.manifest.salt, known, self.store)]
+        return replace(keys, dictionary=known.union(new)), new
+
+    def _checked(self, applied: Parcels) -> Parcels:
+        if applied.total("missing") and not self.options.skip_invalid:
+            raise batch.missing_rows(applied, self.loaded.keys)
+        check_total(self.manifest.total_weight + applied.total("added_weight"))
+        return applied
+
+    def _spread(self, applied: Parcels) -> Exchange:
+        """An exchange for the whole graph."""
+        rows = self.manifest.rows + applied.total("rows")
+        check_fit(self.spark, Sizing(rows, self.ground.partitions, self.ground.weighted))
+        return self.ground.exchange.resized(self.ground.partitions, rows)
+
+    def _whole(self, applied: Parcels, patch: Parcels, rebuild: bool) -> tuple[list[Parcels], Work]:
+        ground, exchange, overlaps = self.ground, self._spread(applied), rebuild and self.manifest.c > 0
+        with settings(self.spark, engine_settings(exchange.tasks)), exchange.store.scope() as kept:
+            with settings(self.spark, {ARROW_BATCH: ROWS_PER_BATCH}):
+                rows = exchange.hold(base.as_loaded(ground, exchange, applied, patch).frame)
+            graph = self.packed(exchange, (rows,), ground.weighted, overlaps, keeps_rows=rebuild)
+            earlier = exchange.store.hold(base.earlier_rows(ground, applied))
+            previous = Previous(earlier, 0, 0, bool(applied.total("fixed")), 0)
+            best, _ = best_trial(
+                graph, Loop(self.progress, self.usable_exchange, None), self.options, previous, rebuild
+            )
+            with self.progress.phase("keep", "write the graph" if rebuild else "take the labels"):
+                members = best.members.withColumnRenamed("piece", "label").drop("degree")
+                found = [send_labels(ground.exchange, members, "measured")]
+                if rebuild:
+                    self.buckets = bucket_count(graph.arcs, graph.partitions)
+                    self.stored.write("shelf", base.shelf_of(graph, overlaps, self.buckets))
+                    found.append(ground.exchange.deliver(ground.exchange.taken(base.measured(graph, overlaps))))
+            kept += [parcels.held for parcels in found]
+        return found, best.work
+
+    def _write(self, applied: Parcels, outcome: Outcome, keys: Keys, new_ids: DataFrame | None) -> None:
+        stored, named, exchange = self.stored, outcome.named, self.ground.exchange
+        if outcome.patch is not None and not outcome.folds:
+            stored.write_parcels("changes", outcome.patch.only("patch"), named.only("vertex changes", *RESULT))
+            if new_ids is not None:
+                earlier = stored.ids(keys.id_type, "new ids") if "new ids" in stored.tables else new_ids.limit(0)
+                stored.write("new ids", earlier.union(new_ids).coalesce(exchange.tasks))
+            return
+        if outcome.patch is not None:
+            self.buckets = bucket_count(applied.total("arcs"), exchange.partitions)
+            stored.write("shelf", base.folded(self.ground, self._spread(applied), outcome.patch, self.buckets))
+        stored.write_parcels("vertices", named.only("vertices"))
+        stored.write_parcels("changes", named.only(*RESULT))
+        if keys.dictionary is not None:
+            used = [exchange.table(kind, "key long", named) for kind in ("communities", "moved")]
+            stored.write("ids", keys.dictionary.join(used[0].union(used[1]).hint("shuffle_hash"), "key", "left_semi"))
+            stored.drop("new ids")
+
+    def _report(self, applied: Parcels, named: Parcels, work: Work) -> tuple[Report, float]:
+        """And the total weight."""
+        manifest, measures = self.manifest, measures_of(self.ground.exchange, named)
+        vertices, sizes = applied.total("vertices"), sum(size * count for size, count in measures.sizes)
+        if sizes != vertices:
+            raise RuntimeError(f"The result does not add up: {vertices:,} vertices, and sizes that come to {sizes:,}.")
+        known, stayed, new = (sum(part.get(name, 0) for part in named.notes) for name in ("known", "stayed", "new"))
+        carried = {"moved_vertices": known - stayed, "new_vertices": vertices - known}
+        carried |= {"new_communities": new, "ended_communities": named.total("ended")}
+        bins = np.sum([part["clustering"] for part in named.notes], axis=0)
+        census = Census(
+            vertices,
+            applied.total("arcs") // 2,
+            self.ground.partitions,
+            rows=manifest.rows + applied.total("rows"),
+            loops=manifest.loops + applied.total("loops"),
+            invalid=self.loaded.invalid + applied.total("missing"),
+            clustering=tuple(bins.tolist()) if manifest.c and vertices else None,
+        )
+        trial = Trial(manifest.c, manifest.seed, measures.modularity(), work.converged)
+        return self.report(census, trial, [trial], work, measures, carried), measures.total
