@@ -87,9 +87,8 @@ def test_the_python_example_runs(spark, tmp_path, capsys):
 def test_a_stream_follows_a_delta_table(nslpa, spark, delta, tmp_path):
     table, state = f"delta.`{tmp_path}/t`", tmp_path / "state"
     values = ", ".join(map(str, BRIDGED))
-    spark.sql(
-        f"CREATE TABLE {table} USING delta TBLPROPERTIES (delta.enableChangeDataFeed = true) AS SELECT * FROM VALUES {values} AS t(src, dst)"
-    )
+    feed = "TBLPROPERTIES (delta.enableChangeDataFeed = true)"
+    spark.sql(f"CREATE TABLE {table} USING delta {feed} AS SELECT * FROM VALUES {values} AS t(src, dst)")
     detect_communities(spark.table(table), state=state).unpersist()
     spark.sql(f"UPDATE {table} SET dst = 8 WHERE dst = 7")
     stream = ["stream", tmp_path / "t", "--state", state, "--moved", tmp_path / "moved", "--once", "--stream-dir"]

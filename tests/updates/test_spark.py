@@ -28,7 +28,7 @@ from tests.updates.mirror import Mirror
 
 DRAWS = int(os.environ.get("NSLPA_DRAWS", "0")) // 4
 BRIDGED = [*clique([1, 2, 3, 4]), *clique([5, 6, 7]), (4, 5)]
-SEED_PLAIN, SEED_REFINED = 0, 1
+SEED_PLAIN, SEED_REFINED = 12, 35  # both with weights and fixed vertices, in 2 partitions
 
 
 def changes_of(spark, added=(), removed=(), id_type="long", weighted=False):
