@@ -119,7 +119,8 @@ def _apply(partitions: int, weighted: bool, first_label: int, inbox: Inbox) -> I
     yield Parcel(inbox.part, "fates", {**arcs._asdict(), "sending": sending})
     went = arcs.copies == repair.WENT
     yield Parcel(inbox.part, "went", {"src": arcs.keys[went], "dst": arcs.senders[went]})
-    yield Parcel(inbox.part, "touched", {"keys": keys})
+    shaken = batch.keys[batch.keys != batch.senders] if weighted else arcs.keys[arcs.copies != repair.STAYED]
+    yield Parcel(inbox.part, "touched", {"keys": keys, "shaken": shaken})
 
     table = Table.stored(inbox, weighted)
     table.assign({"key": keys, "degree": edges.counts})
@@ -196,10 +197,12 @@ def _wake(inbox: Inbox) -> Iterator[Parcel]:
     np.add.at(closed, np.repeat(np.arange(len(closed)), changes.counts), changes.overlaps.astype(np.int64))
     yield Parcel(inbox.part, "measured", {"key": changes.receivers, "closed": closed})
 
-    woken = table.places(ascending(np.r_[inbox.one("touched")["keys"], changes.receivers]))
+    shaken = inbox.one("touched")["shaken"]
+    woken = table.places(ascending(np.r_[shaken, changes.receivers]))
     woken = woken[table["degree"][woken] > 0]
     flags = table["was"] * np.uint8(SEEDED) | table["fixed"] * np.uint8(FIXED)
     flags[woken] |= WAITING
+    flags[table.places(shaken)] &= ~np.uint8(SEEDED)  # if no tie were ever drawn again, communities would only crumble
     yield Parcel(inbox.part, "state", {"keys": table["key"], "labels": table["label"], "flags": flags, "mass": []})
     wanted, said = fetching(inbox.part, table["key"][woken], table["degree"][woken])
     yield from (wanted, note(**said.arrays, patch=len(patch.senders)))

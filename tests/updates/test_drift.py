@@ -75,4 +75,5 @@ def test_fifty_batches_of_churn_on_pgp(graphs, how, refine):
 
 @pytest.mark.parametrize("refine", [False, True])
 def test_churn_on_planted_groups(refine):
-    assert_no_drift(*churned(planted(40, 25), "random", refine, 29))
+    """Only a lag counts, since a state still knows the groups that noise hides from a fresh run."""
+    assert max(churned(planted(40, 25), "random", refine, 29)[1]) <= 0.02

@@ -243,7 +243,7 @@ def test_a_lakes_own_changes_go_in_as_they_come(spark, tmp_path, kind, request):
         else f"{catalog}.updates.t{tmp_path.name[-8:].replace('-', '_')}{id(tmp_path)}"
     )
     feed = " TBLPROPERTIES (delta.enableChangeDataFeed = true)" * (kind == "delta")
-    values = ", ".join(f"({number}, {u}, {v}, 1.5)" for number, (u, v) in enumerate(BRIDGED))
+    values = ", ".join(f"({number}, {u}, {v}, 11.5)" for number, (u, v) in enumerate(BRIDGED))
     spark.sql(f"CREATE TABLE {name} USING {kind}{feed} AS SELECT * FROM VALUES {values} AS t(n, payer, payee, amount)")
     detect_communities(spark.table(name), src="payer", dst="payee", weight="amount", state=state).unpersist()
     first = kind == "iceberg" and spark.table(f"{name}.snapshots").collect()[0].snapshot_id
@@ -254,6 +254,6 @@ def test_a_lakes_own_changes_go_in_as_they_come(spark, tmp_path, kind, request):
     else:
         changes = spark.read.option("start-snapshot-id", first).table(f"{name}.changes")
     labels, *_ = seen(update_communities(changes, state=state))
-    rows = [(u, v, 90.1 if u == 4 else 1.5) for u, v in BRIDGED if v != 7]
+    rows = [(u, v, 90.1 if u == 4 else 11.5) for u, v in BRIDGED if v != 7]
     reference.assert_converged(reference.graph_of(rows), labels)
     assert rows_in(spark, state)[0] == Counter(row for u, v, w in rows for row in ((u, v, w), (v, u, w)))
