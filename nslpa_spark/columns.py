@@ -2,6 +2,9 @@
 
 from __future__ import annotations
 
+import re
+from collections.abc import Sequence
+
 from pyspark.sql import Column, DataFrame
 from pyspark.sql import functions as F
 from pyspark.sql import types as T
@@ -40,6 +43,16 @@ def field(frame: DataFrame, name: str, hint: str = "") -> T.StructField:
 def column(frame: DataFrame, name: str, hint: str = "") -> Column:
     """The column that `field` finds."""
     return F.col(quoted(field(frame, name, hint).name))
+
+
+def has_change_type(names: Sequence[str]) -> bool:
+    """Whether `_change_type` is among them. A near miss is refused, or its deletes would be added."""
+    if CHANGE_TYPE in map(str.lower, names):
+        return True
+    for name in names:
+        if re.sub(r"[\W_]", "", name.lower()) == "changetype":
+            raise InputError(f"The changes have a column {name!r}. Name it {CHANGE_TYPE}, or drop it to add every row.")
+    return False
 
 
 def common_id_type(*fields: T.StructField) -> T.DataType:

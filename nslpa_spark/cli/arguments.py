@@ -71,7 +71,7 @@ COMMANDS: dict[str, tuple[str, dict[str, list[Field]]]] = {
         "keep a state up to date from a folder of change files or a Delta table",
         {
             "input": _CHANGES + _of(Streaming),
-            "output": _of(Moves) + _of(Places, "output", "output_format", "summary", "report"),
+            "output": _of(Moves) + _of(Places, "output", "output_format", "output_partition", "summary", "report"),
             **_UPDATING,
         },
     ),

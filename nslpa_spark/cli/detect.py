@@ -27,7 +27,7 @@ def detect(arguments: Arguments) -> list[str]:
     """Returns the gates that failed."""
     source, earlier, outputs = arguments.get(Source), arguments.get(Earlier), arguments.get(Outputs)
     options, gates, reading = arguments.get(Options), arguments.get(Gates), arguments.get(ReadOptions)
-    columns = {"src": source.src, "dst": source.dst, "weight": source.weight}
+    columns = {"src": source.src, "dst": source.dst, "weight": source.weight, "where": source.where}
     refuse_plainly_shared_places(arguments)
     if outputs.html:
         page.require_dependencies()

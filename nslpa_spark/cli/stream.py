@@ -5,6 +5,7 @@ Spark gives a batch that was cut short the same id and the same rows again, and 
 
 from __future__ import annotations
 
+import json
 from dataclasses import replace
 from functools import reduce
 
@@ -22,6 +23,7 @@ from nslpa_spark.io.delta import delta_table, is_delta
 from nslpa_spark.io.sinks.base import refusing
 from nslpa_spark.platform.files import SparkPath
 from nslpa_spark.platform.tables import TableName
+from nslpa_spark.updates.batch import check_changes, id_type_of
 from nslpa_spark.updates.manifest import Manifest
 from nslpa_spark.updates.stored import Stored
 
@@ -41,12 +43,13 @@ def stream(arguments: Arguments) -> list[str]:
         refuse_shared_places(spark, arguments)
         manifest, folder = Stored(spark, arguments.given["state"]).opened(), SparkPath(spark, str(streaming.stream_dir))
         is_new = not (folder / "offsets").names()
-        if is_new and manifest.batches:
-            raise InputError(
-                f"The state has had batches with ids, and a new stream would use those again. Name the earlier "
-                f"--stream-dir, not {folder}, or make a new state."
-            )
         rows, are_files = _source(spark, source, streaming, is_new and manifest.rows > 0)
+        _bind(
+            folder,
+            is_new,
+            manifest,
+            source if source.startswith("table:") else str(SparkPath(spark, source).qualified()),
+        )
         failures: list[Exception] = []
 
         def each(batch: DataFrame, batch_id: int) -> None:
@@ -104,12 +107,18 @@ def _source(spark: SparkSession, source: str, streaming: Streaming, needs_start:
 def _apply(arguments: Arguments, batch: DataFrame, batch_id: int, are_files: bool) -> None:
     run = update.opened(batch.sparkSession, arguments, batch_id)
     with run.releasing_on_failure():
-        _require_next(run.manifest, batch_id)
+        if batch_id and not run.manifest.has_applied(batch_id - 1):
+            raise InputError(f"The state lacks batch {batch_id - 1}, so it is older than the stream's progress.")
 
     def changes() -> DataFrame:
         if not are_files:
             return update.read(run, arguments, batch)
         frames = [update.read(run, arguments, path) for path in sorted(row[0] for row in batch.collect())]
+        if not frames:  # Spark leaves out empty files
+            ends = (F.lit(None).cast(id_type_of(run.manifest)).alias(end) for end in ("src", "dst"))
+            return run.spark.range(0).select(*ends, *[F.lit(0.0).alias("weight")] * run.manifest.weighted)
+        if len({frame.schema["src"].dataType for frame in frames}) > 1:  # a union would cast them as it likes
+            frames = [check_changes(frame, run.manifest, update.columns_of(frame)).edges for frame in frames]
         typed = (f if CHANGE_TYPE in f.columns else f.withColumn(CHANGE_TYPE, F.lit("insert")) for f in frames)
         return reduce(lambda left, right: left.unionByName(right), typed)
 
@@ -119,8 +128,18 @@ def _apply(arguments: Arguments, batch: DataFrame, batch_id: int, are_files: boo
         raise GateError(*failures)
 
 
-def _require_next(manifest: Manifest, batch_id: int) -> None:
-    if manifest.batches and not (manifest.has_applied(batch_id - 1) or batch_id == 0):
+def _bind(folder: SparkPath, is_new: bool, manifest: Manifest, source: str) -> None:
+    """A stream's progress means something for one state and one source only."""
+    note, ours = folder / "nslpa-stream.json", json.dumps({"state": manifest.origin, "source": source})
+    if is_new and manifest.batches:
         raise InputError(
-            f"The stream is at batch {batch_id}, and the state lacks the one before. They do not belong together."
+            f"The state has had batches with ids, and a new stream would use those again. Name the earlier "
+            f"--stream-dir, not {folder}, or make a new state."
+        )
+    if is_new:
+        note.write_text(ours)
+    elif not note.exists() or note.read_text().strip() != ours:
+        raise InputError(
+            f"--stream-dir {folder} has the progress of another source or another state. Name those, or start a new "
+            "stream on a new state, with only the changes that it lacks."
         )

@@ -53,6 +53,8 @@ def read(run: Update, arguments: Arguments, source: str | DataFrame) -> DataFram
     """With the state's columns and its type of id, unless flags name others."""
     given, options, kind = arguments.given, arguments.get(ReadOptions), id_type_of(run.manifest)
     named: dict[str, Any] = {role: given.get(role) or run.manifest.columns[role] for role in _ROLES}
+    for role in (role for role in _ROLES if role not in given and str(named[role]).isdecimal()):
+        raise InputError(f"The first run gave --{role} by position, which the changes need not share. Give it again.")
     named |= {role: None for role in _ROLES[:2] if role not in given and named[role] == role}  # so they are guessed
     id_type = "long" if isinstance(kind, INTEGERS) else "string" if isinstance(kind, T.StringType) else None
     options = replace(options, id_type=options.id_type or id_type)
@@ -65,6 +67,11 @@ def read(run: Update, arguments: Arguments, source: str | DataFrame) -> DataFram
     return reading.frame
 
 
+def columns_of(frame: DataFrame) -> dict[str, str | None]:
+    """Of what `read` returns."""
+    return {role: role if role in frame.columns else None for role in _ROLES}
+
+
 def apply(
     run: Update, arguments: Arguments, changes: Callable[[], DataFrame], partition: str | None = None
 ) -> list[str]:
@@ -73,12 +80,14 @@ def apply(
     with run.releasing_on_failure():
         moves = {} if is_past else vars(arguments.get(Moves))  # its own are gone, and may be what those places hold
         publisher = Publisher(run.spark, arguments.get(Places), partition, **moves)
-        frame = None if run.is_repeat else changes()
-        columns = {role: role if frame is not None and role in frame.columns else None for role in _ROLES}
-        result = run.repeated() if frame is None else run.staged(frame, columns)
+        if "where" not in arguments.given and (where := run.manifest.columns.get("where")):
+            run.progress.warn(f"The first run had --where {where!r}. This one has none, so all its rows count.")
+        result = run.repeated() if run.is_repeat else run.staged(frame := changes(), columns_of(frame))
     with result:
         if not (failures := failed_gates(arguments.get(Gates), result.report)):
             publisher.check_columns(result.communities.schema["id"].dataType)
+            for name in publisher.sinks.keys() & {"communities", "moved"}:
+                publisher.sinks[name].check_values(getattr(result, name).select("id"))
             if run.batch_id is not None:  # without one, a retry after a failed publish would apply the batch twice
                 result._committed()
             publisher.publish(result)

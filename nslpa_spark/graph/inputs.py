@@ -10,7 +10,7 @@ from pyspark.sql import Column, DataFrame
 from pyspark.sql import functions as F
 from pyspark.sql import types as T
 
-from nslpa_spark.columns import CHANGE_TYPE, INTEGERS, column, common_id_type, field
+from nslpa_spark.columns import CHANGE_TYPE, INTEGERS, column, common_id_type, field, has_change_type
 from nslpa_spark.errors import InputError
 
 
@@ -88,7 +88,7 @@ def _with_numbers(edges: DataFrame) -> DataFrame:
 
 
 def _change_type(changes: DataFrame) -> Column:
-    if CHANGE_TYPE not in map(str.lower, changes.columns):
+    if not has_change_type(changes.columns):
         return F.lit("insert").alias(CHANGE_TYPE)
     return column(changes, CHANGE_TYPE).cast("string").alias(CHANGE_TYPE)
 

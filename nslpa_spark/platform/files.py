@@ -29,6 +29,9 @@ class FileSystem(Protocol):
     def entries(self, uri: str) -> dict[str, bool]:
         """The names in a folder, and whether each is a folder. A file lists itself, and a missing path nothing."""
 
+    def sizes(self, uri: str) -> dict[str, int]:
+        """Of the files in a folder. Empty and hidden ones may be left out."""
+
     def glob(self, pattern: str) -> list[str]:
         """What matches, or the files in it."""
 

@@ -131,6 +131,7 @@ def _apply(partitions: int, weighted: bool, first_label: int, inbox: Inbox) -> I
     yield from table.parcels(inbox.part)
     figures = {"vertices": table["present"].sum(), "arcs": table["degree"].sum(), "fixed": table["fixed"].sum()}
     figures |= {"largest_degree": table["degree"].max(initial=0), "work": len(arcs.senders) + wedges}
+    figures["highest"] = np.maximum(keys, ~keys)[has_rows].max(initial=0)  # it says how many bits an id needs
     yield note(**figures, **_counts(batch, missing))
 
 

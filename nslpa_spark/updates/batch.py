@@ -3,10 +3,11 @@
 from __future__ import annotations
 
 from collections.abc import Mapping
+from dataclasses import replace
 from numbers import Integral
 from typing import Any
 
-from pyspark.sql import DataFrame
+from pyspark.sql import DataFrame, SparkSession
 from pyspark.sql import functions as F
 from pyspark.sql import types as T
 
@@ -16,10 +17,13 @@ from nslpa_spark.exchange.steps import Parcels
 from nslpa_spark.graph.inputs import Inputs, check_inputs
 from nslpa_spark.graph.keys import Keys
 from nslpa_spark.graph.load import Loaded
+from nslpa_spark.graph.sizing import Sizing, check_fit
 from nslpa_spark.options import FREE, Options
 from nslpa_spark.platform.settings import lookup_side
 from nslpa_spark.platform.store import Store
 from nslpa_spark.updates.manifest import Manifest
+
+MEMORY_PER_ROW = 4  # times that of a row in a whole run
 
 
 def id_type_of(manifest: Manifest) -> T.DataType:
@@ -59,6 +63,23 @@ def check_changes(changes: Any, manifest: Manifest, given: Mapping[str, str | No
             f"{theirs.dataType.simpleString()}. Cast these to the state's."
         )
     return Inputs(edges.withColumns({end: F.col(end).cast(common) for end in ("src", "dst")}), None, None)
+
+
+def check_size(spark: SparkSession, loaded: Loaded, partitions: int) -> None:
+    try:
+        check_fit(spark, Sizing(MEMORY_PER_ROW * loaded.rows, partitions, loaded.weighted))
+    except InputError:
+        raise InputError(
+            f"A batch of {loaded.rows:,} rows does not fit the Python workers' memory in the state's {partitions:,} "
+            "partition(s). Send it in smaller batches, or make a new state with nslpa detect --state."
+        ) from None
+
+
+def narrowed(keys: Keys, manifest: Manifest, applied: Parcels) -> Keys:
+    """With the state's type of integer, unless a new id needs the batch's wider one."""
+    kind, highest = id_type_of(manifest), max((part["highest"] for part in applied.notes), default=0)
+    fits = isinstance(kind, INTEGERS) and highest.bit_length() < 8 << INTEGERS.index(type(kind))
+    return replace(keys, id_type=kind) if fits else keys
 
 
 def new_ids(loaded: Loaded, salt: int, known: DataFrame, store: Store) -> DataFrame:

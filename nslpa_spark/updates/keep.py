@@ -60,6 +60,7 @@ class Keeper:
         options, loaded = self._options, self._loaded
         new = report.carry_over["new_communities"] if report.carry_over else report.communities
         manifest = Manifest(
+            origin=self.stored.folder.prefix,
             options=options.kept(),
             columns=self._columns,
             id_type=loaded.keys.id_type.jsonValue(),

@@ -15,15 +15,16 @@ FORMAT_VERSION = 1
 
 @dataclass(frozen=True)
 class Manifest:
+    origin: str  # tells this state from one that a later run has put in its place
     options: dict[str, Any]  # of the first run, as they were given
-    columns: dict[str, str | None]  # src, dst and weight, as that run named them
+    columns: dict[str, str | None]  # src, dst and weight, as that run named them, and a command's where
     id_type: Any  # as Spark writes a type in JSON
     salt: int
     c: float  # of the trial that was kept
     seed: int
     partitions: int
     buckets: int
-    tables: dict[str, dict[str, Any]]  # each one's folder in the data folder, and its files
+    tables: dict[str, dict[str, Any]]  # each one's folder in the data folder, and its files' sizes
     rows: int  # with repeats and loops
     loops: int
     total_weight: float

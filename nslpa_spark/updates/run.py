@@ -88,6 +88,7 @@ class Update(Phases):
                 if partitions != manifest.partitions:
                     tables = [base.repartitioned(exchange, manifest.weighted, tables)]
                 applied = self._checked(apply_batch(ground, tables, loaded.parcels[0]))
+                keys = batch.narrowed(keys, manifest, applied)
             past, whole = Past(manifest.shelved, manifest.churn, unfit), partial(self._whole, applied)
             outcome = follow(ground, applied, self.options, self.usable_exchange, past, whole, self.progress)
             with self.progress.phase(
@@ -130,6 +131,7 @@ class Update(Phases):
         )
         if manifest.options["partitions"] is None and suited >= 2 * partitions:
             partitions = suited
+        batch.check_size(self.spark, self.loaded, partitions)
         if manifest.next_community + 2 * partitions * (manifest.report["vertices"] + 2 * rows + 1) >= 2**63:
             raise InputError(
                 f"The state uses the community id {manifest.next_community - 1}, which leaves no room for more."

@@ -15,7 +15,6 @@ from contextlib import contextmanager
 from dataclasses import dataclass
 from functools import cached_property, partial, reduce
 from typing import Any
-from urllib.parse import unquote
 
 import numpy as np
 import pyarrow as pa
@@ -69,8 +68,8 @@ class Stored:
         path = self.folder.data / f"{self.folder.prefix}-{name.replace(' ', '-')}"
         if path.exists():  # from before an executor was lost
             path.delete()
-        files = self.writer.write(frame, path, bulky).inputFiles()
-        self.tables[name] = {"folder": path.name, "files": sorted(map(_file_name, files))}
+        self.writer.write(frame, path, bulky)
+        self.tables[name] = {"folder": path.name, "files": _files(path)}
 
     def write_parcels(self, name: str, *parcels: Parcels) -> None:
         frames = (item.frame.where(f"part != {DRIVER}").drop("slot") for item in parcels)
@@ -80,12 +79,12 @@ class Stored:
         self.tables = {name: table for name, table in self.tables.items() if name not in names}
 
     def read(self, name: str, schema: T.StructType | str) -> DataFrame:
-        path, found = self.folder.data / self.tables[name]["folder"], []
+        path, found = self.folder.data / self.tables[name]["folder"], {}
         with unless_refused():
             frame = read_files(path, schema, **{"parquet.page.verify-checksum.enabled": "true"})
-            found = sorted(map(_file_name, frame.inputFiles()))
+            found = _files(path)
         if found != self.tables[name]["files"]:
-            raise self.folder.damaged(f"{DATA}/{path.name} has lost or gained files")
+            raise self.folder.damaged(f"{DATA}/{path.name} does not have the files that were written")
         return frame
 
     def parcels(self, exchange: Exchange, name: str) -> Parcels:
@@ -116,8 +115,9 @@ class Stored:
                 raise
 
 
-def _file_name(uri: str) -> str:
-    return unquote(uri).rpartition("/")[2]
+def _files(path: SparkPath) -> dict[str, int]:
+    """With their sizes, since Spark passes over a file that was cut to nothing."""
+    return {name: size for name, size in path.file_system.sizes(path.uri).items() if name[0] not in "._"}
 
 
 @dataclass(frozen=True)

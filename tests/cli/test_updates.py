@@ -4,6 +4,7 @@ import json
 import os
 import re
 import shlex
+import shutil
 import signal
 import subprocess
 import sys
@@ -33,21 +34,36 @@ def test_update_reads_as_the_first_run_did_and_a_failed_gate_or_publish_loses_no
 ):
     state, header = tmp_path / "state", ("x", "payer", "payee", "amount")
     edges = write(tmp_path / "edges.csv", [(0, f"0{u}", f"0{v}", 1.5) for u, v in BRIDGED], header)
-    first = ["detect", edges, "--src", "payer", "--dst", "payee", "--weight", "amount", "--state", state]
+    first = [
+        "detect",
+        edges,
+        "--where",
+        "x = 0",
+        "--src",
+        "2",
+        "--dst",
+        "payee",
+        "--weight",
+        "amount",
+        "--state",
+        state,
+    ]
     nslpa(*first, "--output", tmp_path / "first")
     files = files_of(state)
     assert "already exists" in nslpa(*first, "--output", tmp_path / "second", status=2).err
     changes = write(tmp_path / "changes.csv", [(0, 8, 9, 2, "Insert")], (*header, "_change_type"))
     places = ["--moved", tmp_path / "moved", "--events", tmp_path / "events", "--output", tmp_path / "out.csv"]
-    update = ["update", changes, "--state", state, "--overwrite"]
+    assert "by position" in nslpa("update", changes, "--state", state, status=2).err
+    update = ["update", changes, "--state", state, "--src", "payer", "--overwrite"]
     assert "would replace" in nslpa(*update, "--moved", tmp_path, status=2).err
     assert "The state has seed = 0" in nslpa(*update, "--seed", 3, status=2).err
-    nslpa(*update, *places, "--min-edges", 99, status=3)
+    assert "had --where" in nslpa(*update, *places, "--min-edges", 99, status=3).err
     with monkeypatch.context() as patch:
         patch.setattr(Publisher, "publish", lambda *_: 1 / 0)
         nslpa(*update, *places, status=1)
         assert files_of(state) == files
         nslpa(*update, *places, "--batch-id", 4, status=1)
+    nslpa(*update, *places, "--batch-id", 4)
     assert "applied already" in nslpa(*update, *places, "--batch-id", 4, "--report", tmp_path / "report.json").err
     assert rows_at(spark, tmp_path / "moved") == {("8", 2, None), ("9", 2, None)}
     assert rows_at(spark, tmp_path / "events") == {("born", 2, None, 2)}
@@ -63,6 +79,7 @@ def test_update_reads_as_the_first_run_did_and_a_failed_gate_or_publish_loses_no
         ("a.txt", "1 2\n", [(1, 2)]),
         ("a.csv", "1,2,insert\n1,3,delete\n", "column 3 holds kinds of change"),
         ("a.csv", "src,dst,op\n1,3,DELETE\n", "column 3 holds kinds of change"),
+        ("a.txt", "3 4 {'_change_type': 'delete'}\n", "mentions _change_type"),
         ("_change_type=delete/a.csv", "src,dst\n1,3\n", "in the names of its folders"),
     ],
 )
@@ -95,6 +112,10 @@ def test_a_stream_follows_a_delta_table(nslpa, spark, delta, tmp_path):
     assert "--starting-version" in nslpa(*stream, tmp_path / "progress", status=2).err
     nslpa(*stream, tmp_path / "progress", "--starting-version", 1)
     assert rows_at(spark, tmp_path / "moved") == {(7, None, 1, 0), (8, 1, None, 0)}
+    assert (
+        "another source"
+        in nslpa(stream[0], tmp_path / "moved", *stream[2:4], "--stream-dir", tmp_path / "progress", status=2).err
+    )
     assert "would use those again" in nslpa(*stream, tmp_path / "other", "--starting-version", 1, status=2).err
 
 
@@ -127,6 +148,7 @@ def test_the_streaming_example_is_killed_after_a_commit_and_neither_loses_nor_re
         os.killpg(running.pid, signal.SIGKILL)
     assert not list(tmp_path.glob("progress/commits/*"))
 
+    older = shutil.copytree(tmp_path / "state", tmp_path / "older")
     write(changes / "b.csv", [(8, 9)])
     write(changes / "c.csv", [(1, 2, "delete")], HEADER)
     os.utime(changes / "c.csv", (1e9, 1e9))
@@ -134,3 +156,6 @@ def test_the_streaming_example_is_killed_after_a_commit_and_neither_loses_nor_re
     rows = {*BRIDGED, (7, 8), (8, 9)} - {(4, 5), (1, 2)}
     assert rows_in(spark, tmp_path / "state")[0] == dict.fromkeys([*rows, *(row[::-1] for row in rows)], 1)
     assert rows_at(spark, tmp_path / "moved") == {(8, 1, None, 0), (9, 1, None, 1)}
+    (changes / "empty.csv").touch()
+    assert "lacks batch 1" in nslpa("stream", *here(job)[1:], "--state", older, status=2).err
+    assert "Updated the state" in nslpa("stream", *here(job)[1:]).out

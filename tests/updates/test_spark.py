@@ -151,6 +151,7 @@ def test_what_is_refused_changes_nothing(spark, tmp_path):
         (good, {"refine": True}, "The state has refine = False"),
         (good, {"partitions": 2}, "The state has partitions = 1"),
         (good, {"weight": "src"}, "The state has no weights"),
+        (good.toDF("src", "dst", "changeType"), {}, "Name it _change_type"),
         (good, {"batch_id": "7"}, "must be a whole number"),
         (
             changes_of(spark, [("1", "x")], id_type="string"),
@@ -164,8 +165,10 @@ def test_what_is_refused_changes_nothing(spark, tmp_path):
         with pytest.raises(InputError, match="is not a state"):
             call(good, state=state / "nslpa-data")
     assert files_of(state) == files
+    with update_communities(changes_of(spark, [(2**31 - 1, -(2**31))]), state=state) as result:
+        assert result.moved.dtypes[0] == ("id", "int")
     result = update_communities(bad.union(unknown), state=state, skip_invalid=True, c=0.5, refine=False)
-    assert (result.report.dropped_rows["invalid"], result.report.edges) == (3, len(BRIDGED))
+    assert (result.report.dropped_rows["invalid"], result.report.edges) == (3, len(BRIDGED) + 1)
     assert seen(result)[1] == {(2**40, 1, None)}
 
 
@@ -213,6 +216,7 @@ def test_a_state_of_format_1_opens_and_each_kind_of_damage_is_named(spark, tmp_p
     )
     for name, damage in {
         "lost": None,
+        "emptied": lambda data: b"",
         "cut": lambda data: data[:99],
         "flipped": lambda data: data[:40] + bytes(b ^ 1 for b in data[40:44]) + data[44:],
     }.items():

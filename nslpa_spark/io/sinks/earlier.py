@@ -16,7 +16,13 @@ from nslpa_spark.platform.outages import STORE_ERRORS, is_outage, unless_refused
 
 # What writers and file browsers leave beside the data. Not every hidden name: .git and _delta_log are content.
 _LITTER = re.compile(r"_SUCCESS|_temporary|_(common_)?metadata|_(started|committed)_.*|\..*\.crc|\.DS_Store|\.nslpa-.*")
-_OURS = ({"id", "community"}, {"id", "community", "fixed"}, {"community", "size", "internal_edges", "conductance"})
+_OURS = (
+    {"id", "community"},
+    {"id", "community", "fixed"},
+    {"community", "size", "internal_edges", "conductance"},
+    {"id", "community", "previous"},
+    {"event", "community", "other", "size"},
+)
 _WRITE_ID = re.compile(r"[0-9a-f]{8}(-[0-9a-f]{4}){3}-[0-9a-f]{12}")
 
 

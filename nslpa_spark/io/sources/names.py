@@ -5,7 +5,7 @@ from __future__ import annotations
 import re
 from collections.abc import Sequence
 
-from nslpa_spark.columns import CHANGE_TYPE
+from nslpa_spark.columns import CHANGE_TYPE, has_change_type
 from nslpa_spark.io.sources.request import Request
 
 _ENDS = (
@@ -76,7 +76,7 @@ def suggests_header(row: Sequence[str]) -> bool:
 def choose(names: Sequence[str], request: Request, *, headed: bool = True) -> dict[str, int]:
     """The position of each role's column: the request's roles, and `weight` or its optional one where they apply."""
     chosen = {role: _position(names, role, name, request) for role, name in request.named.items()}
-    if request.changes and CHANGE_TYPE in map(str.lower, names):
+    if request.changes and has_change_type(names):
         chosen[CHANGE_TYPE] = _position(names, CHANGE_TYPE, CHANGE_TYPE, request)
     if request.kind == "edges":
         chosen = _with_ends(names, chosen, request, headed)

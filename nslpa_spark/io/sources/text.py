@@ -41,7 +41,7 @@ def read_text(files: Files, file_format: str, request: Request) -> Reading:
         return _empty(files, request)
     chosen = names.choose(layout.names, request, headed=layout.headed)
     if request.changes and CHANGE_TYPE not in chosen:
-        _refuse_unnamed_changes(layout, chosen, request)
+        _refuse_unnamed_changes(sample, layout, chosen, request)
     scan = _settled_scan(files, sample, layout, chosen, request)
     if scan.found["late key"]:  # JSON may leave out a null, so the sample need not have the key
         layout = replace(scan.layout, names=(*layout.names, str(request.optional)))
@@ -64,8 +64,10 @@ def read_text(files: Files, file_format: str, request: Request) -> Reading:
     return Reading(frame, vertices, request.description(notes))
 
 
-def _refuse_unnamed_changes(layout: Layout, chosen: dict[str, int], request: Request) -> None:
+def _refuse_unnamed_changes(sample: Sample, layout: Layout, chosen: dict[str, int], request: Request) -> None:
     """Or its deletes would be added."""
+    if layout.delimiter and CHANGE_TYPE in sample.text.lower():
+        raise request.refusal(f"it mentions {CHANGE_TYPE}, but has no such column", "Name the column in a header.")
     for i in set(range(len(layout.names))) - set(chosen.values()):
         if (words := {row[i].lower() for row in layout.rows if i < len(row)}) and words <= COPIES.keys():
             raise request.refusal(

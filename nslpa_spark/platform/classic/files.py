@@ -39,6 +39,9 @@ class HadoopFiles:
         found = self._system.listStatus(self._path(uri)) if self.exists(uri) else []
         return {status.getPath().getName(): status.isDirectory() for status in found}
 
+    def sizes(self, uri: str) -> dict[str, int]:
+        return {status.getPath().getName(): status.getLen() for status in self._system.listStatus(self._path(uri))}
+
     def glob(self, pattern: str) -> list[str]:
         return [status.getPath().toString() for status in self._system.globStatus(self._path(pattern)) or []]
 

@@ -54,6 +54,10 @@ class SparkFiles:
         below = (_names(file)[depth:] or _names(file)[-1:] for file in files)
         return {names[0]: len(names) > 1 for names in below}
 
+    def sizes(self, uri: str) -> dict[str, int]:
+        files = SparkPath(self._spark, uri).read("binaryFile").select("path", "length").collect()
+        return {path.rpartition("/")[2]: size for path, size in files}
+
     def glob(self, pattern: str) -> list[str]:
         return self._found(pattern, glob=True) or []
 
@@ -100,7 +104,7 @@ class SparkFiles:
             return None
 
     def _stored_size(self, uri: str) -> int:
-        return sum(row[0] for row in SparkPath(self._spark, uri).read("binaryFile").select("length").collect())
+        return sum(self.sizes(uri).values())
 
     def _text(self, uri: str, **options: str) -> DataFrame:
         return SparkPath(self._spark, uri).read("text", **options).select("value")
