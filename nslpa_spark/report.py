@@ -60,7 +60,8 @@ class Report:
         """The inverse of `dataclasses.asdict`, also after JSON."""
         rows = {"superstep_log": Superstep, "trials": Trial}
         fields = fields | {name: [kind(**row) for row in fields[name]] for name, kind in rows.items()}
-        return Report(**fields | {name: tuple(value) for name, value in fields.items() if isinstance(value, list)})
+        fields |= {name: tuple(value) for name, value in fields.items() if isinstance(value, list)}
+        return Report(**fields)
 
     def to_json(self) -> str:
         return json.dumps(asdict(self), indent=2, allow_nan=False) + "\n"
