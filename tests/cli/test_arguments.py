@@ -92,7 +92,7 @@ def test_bad_arguments_end_with_status_2_before_spark_starts(arguments, message,
 def test_every_command_has_help(command, capsys):
     with pytest.raises(SystemExit):
         main([command, "--help"])
-    assert f"nslpa {command} INPUT" in capsys.readouterr().out
+    assert f"nslpa {command} {'CHANGES' if command in ('update', 'stream') else 'INPUT'}" in capsys.readouterr().out
 
 
 @pytest.mark.parametrize("flag", ["--help", "--partitons"])

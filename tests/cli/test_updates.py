@@ -101,6 +101,16 @@ def test_the_python_example_runs(spark, tmp_path, capsys):
     assert re.search(r"7\| +1\| +NULL", capsys.readouterr().out)
 
 
+def test_the_readmes_update_runs(nslpa, tmp_path):
+    def placed(word):
+        return ROOT / word if word.startswith("conf/") else tmp_path / word if "." in word or word == "state" else word
+
+    for line in re.findall(r"^nslpa (.* --state .*)$", (ROOT / "README.md").read_text(), re.MULTILINE):
+        nslpa(*map(placed, line.split()))
+    assert all(f"\n{new}," in (tmp_path / "moved.csv").read_text() for new in (240, 241, 242))
+    assert re.search(r"^born,24,,2$", (tmp_path / "events.csv").read_text(), re.MULTILINE)
+
+
 def test_a_stream_follows_a_delta_table(nslpa, spark, delta, tmp_path):
     table, state = f"delta.`{tmp_path}/t`", tmp_path / "state"
     values = ", ".join(map(str, BRIDGED))

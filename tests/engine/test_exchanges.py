@@ -15,7 +15,7 @@ from nslpa_spark.exchange import steps
 from nslpa_spark.exchange.steps import _slots
 from nslpa_spark.kernels.components import pieces
 from nslpa_spark.kernels.hashing import owners
-from nslpa_spark.kernels.superstep import Rule
+from nslpa_spark.kernels.superstep import CHANGED, Rule, State, Step, Tally
 from nslpa_spark.platform.store import scratch
 from nslpa_spark.propagation import loop, messages, schedule, votes
 from scripts.experiments import model
@@ -32,6 +32,15 @@ def modelled(rows, c, partitions, cap=200):
 
 def observed(labels, report):
     return reference.groups(labels), [(row.frontier, row.changes) for row in report.superstep_log]
+
+
+def test_a_sweep_names_whom_it_stirred_only_while_all_notes_fit_a_broadcast(monkeypatch):
+    star = whole_of([(0, leaf) for leaf in range(1, 10)])
+    state = State(star.keys, np.where(star.keys == 0, CHANGED, 0).astype(np.uint8), np.empty(0))
+    for room, named in ((40, list(range(10))), (39, [])):
+        monkeypatch.setattr(votes, "BROADCAST_ROWS", room)
+        said = votes.outcome(star, state, Tally(changes=1, woken=1), Step(2, partitions=4, redraws=0)).arrays
+        assert list(said.get("stirred", [])) == named
 
 
 @pytest.mark.graphframes
