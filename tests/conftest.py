@@ -21,6 +21,7 @@ settings.load_profile("repeatable")
 
 def pytest_addoption(parser):
     parser.addoption("--all-platforms", action="store_true", help="run every Spark test on each platform that it suits")
+    parser.addoption("--slow", action="store_true", help="also run the tests that take minutes")
 
 
 def pytest_generate_tests(metafunc):
@@ -38,8 +39,10 @@ def pytest_generate_tests(metafunc):
         metafunc.parametrize("platform", names if everywhere else names[:1])
 
 
-def pytest_collection_modifyitems(items):
+def pytest_collection_modifyitems(config, items):
     for item in items:
+        if item.get_closest_marker("slow") and not config.getoption("--slow"):
+            item.add_marker(pytest.mark.skip(reason="slow; --slow runs it"))
         if {"spark", "server"} & set(item.fixturenames):
             item.add_marker(pytest.mark.spark)
 

@@ -42,6 +42,7 @@ def until(job, sign):
     pytest.fail(f"The job ended without saying {sign!r}:\n{''.join(lines)[-5000:]}")
 
 
+@pytest.mark.slow
 def test_a_killed_driver_resumes_and_a_killed_executor_changes_nothing(tmp_path, dist):
     rows = planted(8, 20)
     pd.DataFrame(rows, columns=["src", "dst"]).to_parquet(tmp_path / "edges.parquet")
@@ -160,6 +161,7 @@ def test_the_readmes_first_command_needs_no_network_and_no_jar(tmp_path):
     assert len(pd.read_parquet(tmp_path / "out")) == 240
 
 
+@pytest.mark.slow
 def test_the_documented_client_runs_every_command_without_java(server, dist, tmp_path):
     if pyspark.__version__ < "4":
         pytest.skip("pyspark-client came with Spark 4")

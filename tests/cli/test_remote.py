@@ -18,6 +18,7 @@ TRIANGLES = pd.DataFrame({"src": [1, 2, 3, 4, 5, 6], "dst": [2, 3, 1, 5, 6, 4]})
 
 
 @pytest.mark.platforms("restricted")
+@pytest.mark.slow
 def test_a_restricted_server_runs_all_four_commands_with_a_checkpoint_dir(nslpa, spark, iceberg, tmp_path, monkeypatch):
     for module in (store, phases):
         monkeypatch.setattr(module, "open_store", platforms.OPEN_STORE)

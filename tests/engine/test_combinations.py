@@ -16,7 +16,8 @@ from tests.engine.test_previous import earlier
 from tests.graphs import by_key, drawn_case, earlier_state, whole_of
 
 FIRST, DRAWS = int(os.environ.get("NSLPA_FIRST_DRAW", 0)), int(os.environ.get("NSLPA_DRAWS", 0))
-QUICK = [4, 7, 21, 24, 26, 30, 32, 39, 43]  # between them, these draw every option
+# Between them, these draw every option.
+QUICK = [4, 7, 21, 30, 32, 39, 43, *(pytest.param(seed, marks=pytest.mark.slow) for seed in (24, 26))]
 
 
 @pytest.mark.parametrize("seed", range(FIRST, FIRST + DRAWS) or QUICK)

@@ -123,7 +123,7 @@ def test_a_folder_is_proven_although_the_server_counts_nothing(spark, tmp_path, 
         5 if spark.version > "4" else None
     )
     monkeypatch.setattr(type(durable.platform), "write_counted", lambda *_: None)
-    monkeypatch.setattr(durable, "read", lambda *_: spark.range(1))
+    monkeypatch.setattr(store, "read_files", lambda *_: spark.range(1))
     with pytest.raises(InputError, match="1 could be read back"):
         durable.hold(spark.range(3))
 

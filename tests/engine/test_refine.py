@@ -66,6 +66,7 @@ def test_levels_stay_distributed_until_they_fit(detect, monkeypatch, caplog):
 
 
 @pytest.mark.graphframes
+@pytest.mark.slow
 def test_both_exchanges_agree_under_the_size_penalty_through_every_kind_of_superstep(detect, monkeypatch):
     monkeypatch.setattr(schedule, "SMALLEST_PARTITION", 30)
     monkeypatch.setattr(schedule, "CAREFUL_WIDE_AFTER", 7)

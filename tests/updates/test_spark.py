@@ -89,13 +89,13 @@ def follow_a_mirror(spark, state, seed, batches, **how):
     return mirror, labels
 
 
-@pytest.mark.everywhere
 def test_updates_give_the_labels_of_the_steps_in_one_process_and_release_all(spark, tmp_path):
     held = persisted(spark)
     follow_a_mirror(spark, tmp_path / "my state [1]", SEED_PLAIN, 2)
     assert persisted(spark) <= held
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("seed", [SEED_REFINED, *range(DRAWS)])
 def test_drawn_batches_pass_verify(spark, tmp_path, seed, monkeypatch):
     monkeypatch.setattr(course, "RENEW_SHARE", 0.25)
