@@ -41,7 +41,7 @@ def pieces(partition: Partition, labels: Array) -> tuple[Array, Array, Array]:
     Returns the smallest key of each known vertex's piece, each own vertex's count of such edges, and the weight of
     its edges to other labels.
     """
-    keys, _, indptr, neighbours, weights, _, _ = partition
+    keys, _, indptr, neighbours, weights = partition[:5]
     src, dst = np.empty((2, len(neighbours) + 1), np.int32)
     inner, cut = np.zeros(partition.size, np.int64), np.zeros(partition.size)
     count = _inner_edges(indptr, neighbours, weights, np.stack((labels, keys), axis=1), src, dst, inner, cut)

@@ -83,14 +83,18 @@ def gather(
         yield int(part), edges, ends_at(touched, partition.keys, state, label_mass)
 
 
-def advance_gathered(edges: Edges, ends: Ends, part: int, rule: Rule, step: Step) -> tuple[Partition, State, Tally]:
-    """Sweep those receivers that are in the frontier. They are one partition's share of it."""
-    keys, ghost_starts, index = number(ends.key, part, step.partitions, anchors(*ends[:3]) if step.wide else None)
+def assembled(keys: Array, ghost_starts: Array, edges: Edges) -> Partition:
     known, size = Index(keys), ghost_starts[0]
     rows, senders = np.repeat(known.places(edges.receivers), edges.counts), known.places(edges.senders)
     order = np.argsort(arc_codes(rows, senders)).astype(np.int32)
     weights, overlaps = (take(values, order) for values in edges[3:])
-    partition = Partition(keys, ghost_starts, offsets(sizes_of(rows, size)), take(senders, order), weights, overlaps)
+    return Partition(keys, ghost_starts, offsets(sizes_of(rows, size)), take(senders, order), weights, overlaps)
+
+
+def advance_gathered(edges: Edges, ends: Ends, part: int, rule: Rule, step: Step) -> tuple[Partition, State, Tally]:
+    """Sweep those receivers that are in the frontier. They are one partition's share of it."""
+    keys, ghost_starts, index = number(ends.key, part, step.partitions, anchors(*ends[:3]) if step.wide else None)
+    partition, size = assembled(keys, ghost_starts, edges), ghost_starts[0]
 
     def per_vertex(given: Array) -> Array:
         values = np.zeros(len(keys), given.dtype)

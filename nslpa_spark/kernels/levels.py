@@ -65,7 +65,9 @@ def _climb(level: Partition, state: State, rule: Rule, cut: bool) -> tuple[State
     labels[groups] = state.labels
     flags[groups[np.flatnonzero(state.flags & FIXED)]] = FIXED
     above = State(labels, flags, sum_by(groups, state.mass, len(distinct)))
-    above, merges = _climb(contract(level, groups, len(distinct)), above, rule, cut)
+    coarse = contract(level, groups, len(distinct))
+    coarse = coarse._replace(sizes=sum_by(groups, level.members, len(distinct))) if rule.max_size else coarse
+    above, merges = _climb(coarse, above, rule, cut)
     if not merges:
         return state, moves
     state, more = _sweep(level, state._replace(labels=above.labels[groups]), rule)

@@ -19,6 +19,7 @@ from nslpa_spark.kernels.jit import Array, kernel, prefetch
 
 NO_WEIGHTS = np.empty(0, np.float64)
 NO_OVERLAPS = np.empty(0, np.int32)
+NO_SIZES = np.empty(0, np.int64)
 
 
 class Partition(NamedTuple):
@@ -29,6 +30,7 @@ class Partition(NamedTuple):
     weights: Array  # float64 per arc, or empty for all ones
     overlaps: Array  # int32 per arc, or empty where they were not counted
     volumes: Array = NO_WEIGHTS  # float64 per own vertex, in a graph of communities: the strength of its members
+    sizes: Array = NO_SIZES  # int64 per own vertex, in such a graph under `max_size`: its members
 
     @property
     def size(self) -> int:
@@ -36,14 +38,22 @@ class Partition(NamedTuple):
         return len(self.indptr) - 1
 
     @property
+    def partitions(self) -> int:
+        return len(self.ghost_starts) - 1
+
+    @property
+    def members(self) -> Array:
+        """The input's vertices that each own one stands for."""
+        return self.sizes if len(self.sizes) else np.ones(self.size, np.int64)
+
+    @property
     def degrees(self) -> Array:
         return np.diff(self.indptr)
 
     def ghost_owners(self) -> Array:
         """The owner of each known vertex, with one past the last partition standing for this one."""
-        partitions = len(self.ghost_starts) - 1
         lengths = np.diff(self.ghost_starts, prepend=0)
-        return np.repeat(np.roll(np.arange(partitions + 1, dtype=np.int32), 1), lengths)
+        return np.repeat(np.roll(np.arange(self.partitions + 1, dtype=np.int32), 1), lengths)
 
 
 class Boundary(NamedTuple):
@@ -117,7 +127,7 @@ def with_volumes(partition: Partition, src: Array, dst: Array, weights: Array) -
 
 
 def boundary(partition: Partition) -> Boundary:
-    partitions = len(partition.ghost_starts) - 1
+    partitions = partition.partitions
     return Boundary(*rows_by_owner(partition.indptr, partition.neighbours, partition.ghost_owners(), partitions))
 
 

@@ -11,6 +11,7 @@ import numpy as np
 from nslpa_spark.kernels import bits
 from nslpa_spark.kernels.arrays import take, take_rows
 from nslpa_spark.kernels.components import pieces
+from nslpa_spark.kernels.cover import covered_whole
 from nslpa_spark.kernels.hashing import mix_pairs
 from nslpa_spark.kernels.index import factorize
 from nslpa_spark.kernels.jit import awaits_cache, kernel
@@ -49,6 +50,7 @@ def rehearse() -> None:
     pieces(whole, state.labels)
     Spellings().add(src, np.arange(5), np.zeros(4, np.int8))
     label_edges(whole, state.labels)
+    covered_whole(whole, state.labels, Rule(1.0, 0), 2)
     _rehearsed()
 
 

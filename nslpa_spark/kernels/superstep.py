@@ -23,12 +23,24 @@ from typing import NamedTuple
 
 import numpy as np
 
-from nslpa_spark.kernels.arrays import take
+from nslpa_spark.kernels.arrays import sum_by, take
 from nslpa_spark.kernels.hashing import mix_all
 from nslpa_spark.kernels.index import factorize
 from nslpa_spark.kernels.jit import Array, kernel, prefetch
 from nslpa_spark.kernels.partition import Partition, strengths
-from nslpa_spark.kernels.sweep import FREE, HELD, NO_PENALTY, ROUNDING, STILL, UPWARD, Penalty, Vertices, sweep
+from nslpa_spark.kernels.sweep import (
+    ANY_ROOM,
+    FREE,
+    HELD,
+    NO_PENALTY,
+    ROUNDING,
+    STILL,
+    UPWARD,
+    Penalty,
+    Room,
+    Vertices,
+    sweep,
+)
 
 # A vertex's flags. Checkpoints store them, so their values are part of the format.
 CHANGED = 1  # in the last superstep
@@ -56,6 +68,7 @@ class Rule:
     seed: int
     resolution: float = 0.0  # of the size penalty; 0 is the paper's rule
     total_vote: float = 0.0  # over all arcs of the input graph; only the penalty needs it
+    max_size: int = 0  # of a label that is joined, if not 0; only for a graph that one sweep has whole
 
 
 @dataclass(frozen=True)
@@ -179,8 +192,10 @@ def advance(
         penalty = Penalty(scale, state.mass, by_label, drift, step.partitions, SURVEY_MARGIN if step.survey else MARGIN)
         passes = WIDE_PASSES if step.wide else 1
     vertices = Vertices(codes, freedom, draws[:size], redraws)
-    order = mix_all(distinct, ~seed)
-    waiting, lead, visits, moves = sweep(partition, float(rule.c), vertices, order, queue, penalty, passes)
+    order, room = mix_all(distinct, ~seed), ANY_ROOM
+    if rule.max_size:
+        room = Room(partition.members, rule.max_size - sum_by(codes, partition.members, len(distinct)))
+    waiting, lead, visits, moves = sweep(partition, float(rule.c), vertices, order, queue, penalty, passes, room)
 
     labels = state.labels.copy()
     labels[:size] = take(distinct, codes[:size])

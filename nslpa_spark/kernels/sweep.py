@@ -18,7 +18,7 @@ import numpy as np
 
 from nslpa_spark.kernels.hashing import mix
 from nslpa_spark.kernels.jit import Array, kernel, prefetch
-from nslpa_spark.kernels.partition import Partition, strengths
+from nslpa_spark.kernels.partition import NO_SIZES, Partition, strengths
 
 # What a vertex may do in a sweep.
 STILL = 0  # nothing: it is not visited
@@ -53,11 +53,26 @@ class Penalty(NamedTuple):
     margin: float  # the least gain worth a move, relative to the row's votes
 
 
+class Room(NamedTuple):
+    """A vertex may only join a label that has room for it. Empty arrays turn that off."""
+
+    needed: Array  # int64 per own vertex
+    free: Array  # int64 per label; updated
+
+
 NO_PENALTY = Penalty(0.0, np.empty(0), np.empty(0), 0.0, 1, 0.0)
+ANY_ROOM = Room(NO_SIZES, NO_SIZES)
 
 
 def sweep(
-    partition: Partition, c: float, vertices: Vertices, order: Array, queue: Array, penalty: Penalty, passes: int = 1
+    partition: Partition,
+    c: float,
+    vertices: Vertices,
+    order: Array,
+    queue: Array,
+    penalty: Penalty,
+    passes: int = 1,
+    room: Room = ANY_ROOM,
 ) -> tuple[Array, Array, int, int]:
     """Sweep until quiet. `queue` lists every vertex that is not STILL, in first visiting order.
 
@@ -66,12 +81,12 @@ def sweep(
     least by which each queued vertex's label now leads, and the counts of visits and moves.
     """
     before = vertices.labels[: partition.size].copy(), vertices.redraws > 0
-    visits, moves, at_once = 0, 0, False
+    visits, moves, at_once, rows = 0, 0, False, partition[2:6]
     while passes:
         lead, waiting = np.full(partition.size + 1, _QUEUED), np.zeros(partition.size, np.bool_)
         scratch = np.zeros(len(order)), np.empty(len(order) + 1, np.int32), np.empty(len(order) + 1)
         seen, moved, quiet = _sweep(
-            partition[2:6], c, vertices, order, queue.copy(), penalty, scratch, lead, waiting, before, moves, at_once
+            rows, c, vertices, order, queue.copy(), penalty, room, scratch, lead, waiting, before, moves, at_once
         )
         visits, moves = visits + seen, moves + moved
         if quiet:
@@ -89,6 +104,7 @@ def _sweep(
     order: Array,
     queue: Array,
     penalty: Penalty,
+    room: Room,
     scratch: tuple[Array, Array, Array],
     lead: Array,
     waiting: Array,
@@ -106,6 +122,7 @@ def _sweep(
     scale, mass, label_mass, drift, spread, margin = penalty
     size, weighted, overlapping = len(freedom), len(weights) > 0, c > 0
     homes, tie_waits = before
+    needed, free = room
     score, seen, net = scratch
     head, tail, queued, visits, moves = 0, 0, len(queue), 0, 0
     while queued and (at_once or visits < PATIENCE * len(queue)):
@@ -153,6 +170,8 @@ def _sweep(
             score[label] = 0
             if scale:
                 net[i] -= pull * (label_mass[label] - (label == homes[v]) * left_home)
+            if len(free) and free[label] < needed[v]:
+                net[i] = -np.inf
             net[i] = -np.inf if label == own else net[i]
             rival = max(rival, net[i])
 
@@ -185,6 +204,9 @@ def _sweep(
         if chosen != own:
             moves += 1
             labels[v] = chosen
+            if len(free):
+                free[own] += needed[v]
+                free[chosen] -= needed[v]
             if scale:
                 label_mass[own] -= spread * mass[v]
                 label_mass[chosen] += spread * mass[v]

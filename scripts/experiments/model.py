@@ -11,6 +11,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from nslpa_spark.graph.sizing import default_partitions
+from nslpa_spark.kernels import bounds as bounding
 from nslpa_spark.kernels import refinement
 from nslpa_spark.kernels.arrays import sum_by
 from nslpa_spark.kernels.gather import advance_gathered, changes_of, gather
@@ -20,6 +21,7 @@ from nslpa_spark.kernels.levels import connected
 from nslpa_spark.kernels.partition import Partition, strengths
 from nslpa_spark.kernels.refinement import Work
 from nslpa_spark.kernels.sequential import label_masses, propagate_whole
+from nslpa_spark.kernels.small import Bounds
 from nslpa_spark.kernels.superstep import SEEDED, Rule, State, Step, Tally, find_frontier, fresh_state, swept, widened
 from nslpa_spark.kernels.whole import Whole
 from nslpa_spark.propagation.schedule import Schedule
@@ -110,3 +112,23 @@ def refine(
     rule = Rule(0.0, seed, resolution, float(strengths(whole, 0.0).sum()))
     start = Modelled(whole, *(earlier or fresh_state(whole, rule))[:2], partitions)
     return refinement.refine(start, work or Work("", 200), opening, rule, earlier is not None, compares).labels
+
+
+def bounded(
+    whole: Partition, c: float, seed: int, resolution: float, bounds: Bounds, earlier: State | None = None
+) -> Array:
+    """The labels of a run in one partition under `bounds`. A `resolution` of 0 stands for no refinement."""
+    whole = whole._replace(volumes=strengths(whole, 0.0))
+    plain, rule = (
+        whole._replace(volumes=np.empty(0)),
+        Rule(0.0 if resolution else c, seed, resolution, whole.volumes.sum()),
+    )
+    start = Whole(whole, *(earlier or fresh_state(whole, rule))[:2])
+    labels = (
+        refine(plain, c, seed, 1, resolution, earlier) if resolution else start.propagated(Work("", 0), rule, 0).labels
+    )
+    found = start.relabelled(connected(whole, start.relabelled(labels).state(rule)).labels)
+    sizes = np.unique(found.labels, return_counts=True)[1]
+    if bounds.least <= sizes.min() and sizes.max() <= bounds.most:
+        return found.labels
+    return bounding.bounded(found, earlier and start, rule, bounds)

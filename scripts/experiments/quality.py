@@ -59,6 +59,10 @@ def read(path: Path) -> Graph:
     return Graph.of(edges["src"].to_numpy(), edges["dst"].to_numpy())
 
 
+def public_graphs(folder: Path, kind: str) -> list[Path]:
+    return sorted(file for file in (folder / kind).glob("*.tsv*") if ".truth" not in file.name)
+
+
 def plain(graph: Graph, partitions: int, seeds: int) -> tuple[float, int]:
     """The mean modularity, and the most supersteps that a seed took."""
     runs = [graph.propagated(partitions, seed) for seed in range(seeds)]
@@ -113,10 +117,7 @@ def main() -> None:
     parser.add_argument("--seeds", type=int, default=100, help="for the plain table")
     parser.add_argument("--spark", action="store_true")
     arguments = parser.parse_args()
-    paper, real = (
-        sorted(file for file in (arguments.folder / kind).glob("*.tsv*") if ".truth" not in file.name)
-        for kind in ("paper", "real")
-    )
+    paper, real = (public_graphs(arguments.folder, kind) for kind in ("paper", "real"))
     if not paper:
         parser.error(f"{arguments.folder / 'paper'} holds no .tsv graph")
     if arguments.table != "refined":

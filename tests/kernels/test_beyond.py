@@ -1,0 +1,133 @@
+"""Memberships and bounds on size, against plain restatements of their rules."""
+
+import random
+from collections import Counter, defaultdict
+from fractions import Fraction
+
+import networkx as nx
+import numpy as np
+import pytest
+
+from nslpa_spark.kernels.cover import covered_whole
+from nslpa_spark.kernels.hashing import mix
+from nslpa_spark.kernels.small import UNBOUNDED, Bounds
+from nslpa_spark.kernels.superstep import Rule
+from scripts.experiments import beyond, model, quality
+from tests import reference
+from tests.graphs import by_key, clique, drawn_case, earlier_state, rows_of, whole_of
+
+BRIDGED_CLIQUES = clique(range(6)) + clique(range(6, 12)) + [(12, v) for v in range(12)]
+
+
+def shares_of(whole, held):
+    found = defaultdict(dict)
+    for key, label, share in zip(np.repeat(whole.keys, held.counts), held.labels, held.shares(), strict=True):
+        found[int(key)][int(label)] = float(share)
+    return dict(found)
+
+
+def covered_by_the_book(graph, labels, c, seed, most):
+    held = {v: {labels[v]: 1} for v in graph}
+    for _ in range(8):
+        after = {}
+        for v in graph:
+            votes = {u: graph[v][u]["weight"] * (1 + Fraction(c) * reference.overlap(graph, u, v)) for u in graph[v]}
+            heard, left, taken = Counter(), {u for u in votes if votes[u]}, [labels[v]]
+            for u in left:
+                heard.update(dict.fromkeys(held[u], votes[u]))
+            while len(taken) < most:
+                left = {u for u in left if taken[-1] not in held[u]}
+                backers = {label: [votes[u] for u in left if label in held[u]] for label in heard}
+                strong = [label for label, by in backers.items() if len(by) > 1 and 5 * sum(by) >= max(heard.values())]
+                if not strong:
+                    break
+                taken.append(max(strong, key=lambda label: (sum(backers[label]), mix(label, mix(v, seed)))))
+            total = sum(heard[label] for label in taken)
+            after[v] = {label: float(heard[label] / total) if total else 1.0 for label in taken}
+        held = after
+    return held
+
+
+@pytest.mark.parametrize("seed", range(40))
+def test_the_rounds_that_visit_only_changes_give_what_full_rounds_do(seed):
+    draw = random.Random(seed)
+    rows = [
+        (draw.randrange(30), draw.randrange(30), float(draw.choice([0, 1, 1, 3]))) for _ in range(draw.randint(9, 150))
+    ]
+    rows = rows if seed % 2 else [row[:2] for row in rows]
+    whole, c, most = whole_of(rows), draw.choice([0.0, 0.25, 1.0]), draw.choice([2, 3, 8])
+    labels = np.array([key // 5 if draw.random() < 0.8 else draw.randrange(9) for key in whole.keys])
+    expected = covered_by_the_book(reference.graph_of(rows), by_key(whole, labels), c, seed, most)
+    found = shares_of(whole, covered_whole(whole, labels, Rule(c, seed), most))
+    assert found == {v: pytest.approx(shares) for v, shares in expected.items()}
+
+
+FLOORS = {"dense-triple": 0.90, "small-groups": 0.85, "tenth-double": 0.89, "tenth-quadruple": 0.70}
+FLOORS |= {"half-double": 0.68, "third-triple": 0.96, "disjoint": 0.99}
+
+
+@pytest.mark.parametrize("name", FLOORS)
+def test_memberships_reach_the_floor_of_overlapping_nmi(graphs, name):
+    graph, truth = beyond.read_overlapping(graphs / "overlapping" / f"{name}.tsv.gz")
+    for partitions in (1, 4):
+        assert np.mean([beyond.onmi(beyond.ours(graph, partitions, seed), truth) for seed in range(3)]) >= FLOORS[name]
+
+
+def assert_within(graph, labels, least, most, fixed=()):
+    """Connected, none too large, and none too small beside one that could take it."""
+    reference.assert_connected(graph, labels, fixed)
+    sizes, pinned = Counter(labels.values()), {labels[v] for v in fixed if v in labels}
+    assert max(sizes.values()) <= (most or UNBOUNDED)
+    for a, b in {(labels[u], labels[v]) for u, v in graph.edges if labels[u] != labels[v]}:
+        assert min(sizes[a], sizes[b]) >= (least or 1) or sizes[a] + sizes[b] > (most or UNBOUNDED) or {a, b} <= pinned
+
+
+@pytest.mark.parametrize("seed", range(150))
+def test_a_drawn_result_keeps_its_bounds_and_its_fixed_vertices(seed):
+    (rows, given, fixed, options), draw = drawn_case(seed), random.Random(seed)
+    whole, graph = whole_of(rows), reference.graph_of(rows)
+    fixed = fixed & set(graph)
+    least = draw.choice([1, 2, 5])
+    most = max(least, draw.choice([1, 3, 8, UNBOUNDED]), *Counter(given[v] for v in fixed).values())
+    start = None if given is None else earlier_state(whole, given, fixed)
+    run = options["c"], options["seed"], options.get("resolution", 0.0), Bounds(least, most)
+    labels = by_key(whole, model.bounded(whole, *run, start))
+    assert_within(graph, labels, least, most, fixed)
+    assert reference.groups({v: labels[v] for v in fixed}) == reference.groups({v: given[v] for v in fixed})
+
+
+@pytest.mark.parametrize("seed", range(20))
+def test_a_bound_divides_a_ring_into_its_cliques(seed):
+    whole = whole_of(rows_of(nx.ring_of_cliques(30, 5)))
+    found = by_key(whole, model.bounded(whole, 1.0, seed, 1.0, Bounds(1, 5)))
+    assert reference.groups(found) == {frozenset(range(first, first + 5)) for first in range(0, 150, 5)}
+
+
+@pytest.mark.parametrize("resolution", [0.0, 1.0])
+def test_a_star_obeys_the_bound_and_fills_it(resolution):
+    whole = whole_of([(0, leaf) for leaf in range(1, 1001)])
+    sizes = Counter(model.bounded(whole, 1.0, 0, resolution, Bounds(1, 100)).tolist())
+    assert Counter(sizes.values()) == {100: 1, 1: 901}
+
+
+@pytest.mark.parametrize(("most", "joins"), [(UNBOUNDED, 10), (8, 0), (6, 20)])
+def test_a_small_community_joins_its_best_tied_neighbour_that_has_room(most, joins):
+    rows = [(*pair, 9.0) for pair in [*clique(range(5)), *clique(range(10, 16)), (20, 21), (21, 22), (20, 22)]]
+    whole = whole_of([*rows, (20, 0, 0.5), (21, 10, 0.4), (22, 11, 0.4)])
+    labels = by_key(whole, model.bounded(whole, 1.0, 0, 0.0, Bounds(4, most)))
+    assert labels[20] == labels[21] == labels[22] == joins
+
+
+@pytest.mark.parametrize("name", ["email", "PGP"])
+@pytest.mark.parametrize("resolution", [0.0, 1.0])
+def test_a_bounded_result_stays_when_it_comes_back_as_the_earlier_one(graphs, name, resolution):
+    whole, bounds = quality.read(graphs / "paper" / f"{name}.tsv").whole, Bounds(5, 60)
+    first = by_key(whole, model.bounded(whole, 1.0, 0, resolution, bounds))
+    assert by_key(whole, model.bounded(whole, 1.0, 0, resolution, bounds, earlier_state(whole, first))) == first
+
+
+def test_the_bound_beats_leiden_run_again_inside_large_communities(graphs):
+    graph = quality.read(graphs / "paper" / "PGP.tsv")
+    for most in (60, 500):
+        ours = model.bounded(graph.whole, 1.0, 0, 1.0, Bounds(1, most))
+        assert graph.modularity(ours) > graph.modularity(beyond.leiden_again(graph, most, 0))
