@@ -35,6 +35,10 @@ def detect_communities(
     resolution: float = 1.0,
     skip_invalid: bool = False,
     state: str | os.PathLike[str] | None = None,
+    min_size: int | None = None,
+    max_size: int | None = None,
+    max_memberships: int = 1,
+    hierarchy: bool = False,
 ) -> Result:
     """Find the communities of an undirected graph by neighbourhood-strength label propagation.
 
@@ -44,11 +48,10 @@ def detect_communities(
 
     The result depends only on the edge set and the options, which docs/options.md describes. Bad data or options
     raise `InputError`, and a session that lacks something raises `SetupError`. `state` names a folder that keeps the
-    run for `update_communities`.
+    run for `update_communities`. `max_memberships` above 1 and `hierarchy` each add a frame to the result.
     """
-    options = Options(
-        c, seed, partitions, max_supersteps, exchange, checkpoint_dir, runs, refine, resolution, skip_invalid, state
-    )
+    flat = c, seed, partitions, max_supersteps, exchange, checkpoint_dir, runs, refine, resolution, skip_invalid, state
+    options = Options(*flat, min_size, max_size, max_memberships, hierarchy)
     inputs = check_inputs(edges, src, dst, weight, vertices, previous)
     run = Run(inputs.edges.sparkSession, options, {"src": src, "dst": dst, "weight": weight})
     return run.staged(inputs)._committed()

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import math
 import os
+from collections.abc import Mapping
 from dataclasses import dataclass, field
 from numbers import Integral, Real
 from typing import Any
@@ -13,6 +14,7 @@ from nslpa_spark.errors import InputError
 AUTO_C = (0.0, 0.05, 0.25, 0.65, 0.8, 1.0)  # the values that the paper tries
 EXCHANGES = ("auto", "messages", "packed")
 FREE = ("exchange", "checkpoint_dir", "skip_invalid")  # an update may choose these anew
+BEYOND_FLAT = ("min_size", "max_size", "max_memberships", "hierarchy")
 
 
 def option(default: Any, kind: Any, help: str, **more: Any) -> Any:
@@ -39,6 +41,10 @@ class Options:
     resolution: float = option(1.0, float, "with --refine: above 1 gives smaller communities, below 1 larger ones")
     skip_invalid: bool = option(False, bool, "drop and count rows with a null end or a bad weight")
     state: str | os.PathLike[str] | None = option(None, str, "a folder that keeps the run for updates")
+    min_size: int | None = option(None, int, "merge smaller communities into a neighbour, where one has room")
+    max_size: int | None = option(None, int, "divide larger communities")
+    max_memberships: int = option(1, int, "the most communities that a vertex may be in; 8 with --memberships")
+    hierarchy: bool = False  # the flag of this name says where it goes
 
     def __post_init__(self) -> None:
         self._require("c", self.c == "auto" or _is(self.c, Real, 0, 1), 'a number from 0 to 1, or "auto"')
@@ -52,10 +58,23 @@ class Options:
             if getattr(self, name) is not None:
                 checked_path(name, getattr(self, name))
         self._require("resolution", _is(self.resolution, Real, 0, 1e6) and self.resolution > 0, "above 0, up to 1e6")
-        for name in ("refine", "skip_invalid"):
+        for name in ("refine", "skip_invalid", "hierarchy"):
             self._require(name, isinstance(getattr(self, name), bool), "true or false")
         if self.resolution != 1 and not self.refine:
             raise InputError("resolution has no effect without refine. Add --refine (refine=True), or leave it out.")
+        self._check_beyond_flat()
+
+    def _check_beyond_flat(self) -> None:
+        for name in ("min_size", "max_size"):
+            fits = getattr(self, name) is None or _is(getattr(self, name), Integral, 1, 2**62)
+            self._require(name, fits, "a whole number of at least 1")
+        self._require("max_memberships", _is(self.max_memberships, Integral, 1, 1000), "a whole number from 1 to 1,000")
+        if self.min_size and self.max_size and self.min_size > self.max_size:
+            raise InputError(f"min_size (--min-size) is {self.min_size}, above max_size (--max-size), {self.max_size}.")
+        if self.hierarchy and not self.refine:
+            raise InputError("A hierarchy divides a refined result. Add --refine (refine=True), or leave it out.")
+        if self.state is not None:
+            refuse_in_updates({name: getattr(self, name) for name in BEYOND_FLAT})
 
     def trials(self) -> list[tuple[float, int]]:
         """The (c, seed) pairs to try."""
@@ -72,6 +91,15 @@ class Options:
     def _require(self, name: str, holds: object, wanted: str) -> None:
         if not holds:
             raise InputError(f"{name} (--{name.replace('_', '-')}) must be {wanted}, not {getattr(self, name)!r}.")
+
+
+def refuse_in_updates(given: Mapping[str, Any]) -> None:
+    for name in BEYOND_FLAT:
+        if given.get(name) not in (None, getattr(Options, name)):
+            raise InputError(
+                f"Updates do not keep up {name} (--{name.replace('_', '-')}), so it cannot go with a state. For "
+                "results that follow each other, run detect with --previous (previous=) and without --state."
+            )
 
 
 def checked_path(name: str, value: Any) -> str:

@@ -28,6 +28,13 @@ class Trial:
 
 
 @dataclass(frozen=True)
+class Level:
+    level: int
+    communities: int
+    modularity: float
+
+
+@dataclass(frozen=True)
 class Report:
     format_version: int
     version: str
@@ -54,12 +61,17 @@ class Report:
     carry_over: dict[str, int] | None
     warnings: tuple[str, ...]
     exchange: str = "auto"
+    size_bounds: dict[str, int | None] | None = None
+    levels: tuple[Level, ...] | None = None
+    memberships: dict[str, int] | None = None
 
     @staticmethod
     def _from_dict(fields: dict[str, Any]) -> Report:
         """The inverse of `dataclasses.asdict`, also after JSON."""
-        rows = {"superstep_log": Superstep, "trials": Trial}
-        fields = fields | {name: [kind(**row) for row in fields[name]] for name, kind in rows.items()}
+        rows = {"superstep_log": Superstep, "trials": Trial, "levels": Level}
+        fields = fields | {
+            name: [kind(**row) for row in fields[name]] for name, kind in rows.items() if fields.get(name) is not None
+        }
         fields |= {name: tuple(value) for name, value in fields.items() if isinstance(value, list)}
         return Report(**fields)
 

@@ -10,6 +10,8 @@ from pyspark.sql import DataFrame
 
 from nslpa_spark.report import Report
 
+_ASKED_BY = {"memberships": "a run with max_memberships above 1", "hierarchy": "a run with hierarchy=True"}
+
 
 class Staged(NamedTuple):
     """A state that is written, so that a command can apply its gates before it takes effect."""
@@ -45,6 +47,16 @@ class Result:
     def summary(self) -> DataFrame:
         """`community`, `size`, `internal_edges` and `conductance`."""
         return self._held("summary")
+
+    @property
+    def memberships(self) -> DataFrame:
+        """With `max_memberships` above 1: `id`, `community` and `share`. A vertex's shares sum to 1."""
+        return self._held("memberships")
+
+    @property
+    def hierarchy(self) -> DataFrame:
+        """With `hierarchy`: `id`, `level`, `community` and `parent` (null at level 0, which is `communities`)."""
+        return self._held("hierarchy")
 
     @property
     def moved(self) -> DataFrame:
@@ -89,5 +101,5 @@ class Result:
         if self._frames is None:
             raise RuntimeError("This result was released. Write or collect its frames before unpersist().")
         if name not in self._frames:
-            raise AttributeError(f"Only a result of update_communities has {name}.")
+            raise AttributeError(f"Only a result of {_ASKED_BY.get(name, 'update_communities')} has {name}.")
         return self._frames[name]

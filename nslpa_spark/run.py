@@ -5,12 +5,15 @@ from __future__ import annotations
 import math
 from collections.abc import Mapping
 from contextlib import nullcontext
-from dataclasses import fields
+from dataclasses import fields, replace
+from typing import Any
 
-from pyspark.sql import SparkSession
+from pyspark.sql import DataFrame, SparkSession
 
+from nslpa_spark.communities.hierarchy import as_rows, divide
 from nslpa_spark.communities.invariants import check_result
 from nslpa_spark.communities.measure import conductance
+from nslpa_spark.communities.memberships import find_memberships
 from nslpa_spark.communities.number import numbered
 from nslpa_spark.communities.previous import Previous, carry_ids, read_previous
 from nslpa_spark.communities.solve import Solution, best_trial
@@ -19,13 +22,14 @@ from nslpa_spark.graph.inputs import Inputs
 from nslpa_spark.graph.load import load
 from nslpa_spark.graph.packed import Graph
 from nslpa_spark.graph.sizing import check_fit
+from nslpa_spark.kernels.superstep import Rule
 from nslpa_spark.options import Options
 from nslpa_spark.phases import Census, Phases
 from nslpa_spark.platform.settings import engine_settings, lookup_side, settings
 from nslpa_spark.platform.store import DurableStore, Store
 from nslpa_spark.propagation.loop import Loop
 from nslpa_spark.propagation.resume import Checkpoints
-from nslpa_spark.report import Report, Trial
+from nslpa_spark.report import Level, Report, Trial
 from nslpa_spark.result import Result
 from nslpa_spark.updates.keep import Keeper
 
@@ -37,6 +41,7 @@ class Run(Phases):
         super().__init__(spark, options)
         self.previous: Previous | None = None
         self.checkpoints: Checkpoints | None = None
+        self.divided = True  # whether the hierarchy, if there is one, converged
 
     def staged(self, inputs: Inputs) -> Result:
         """A result whose state, if it has one, is written but not committed."""
@@ -67,11 +72,11 @@ class Run(Phases):
             overlaps = any(c for c, _ in self.options.trials())
             graph = self.packed(exchange, loaded.parcels, loaded.weighted, overlaps, self.keeper is not None)
             loop = Loop(self.progress, self.usable_exchange, self.checkpoints)
-            return self._finish(graph, *best_trial(graph, loop, self.options, self.previous))
+            return self._finish(graph, loop, *best_trial(graph, loop, self.options, self.previous))
 
-    def _finish(self, graph: Graph, best: Solution, trials: list[Trial]) -> Result:
+    def _finish(self, graph: Graph, loop: Loop, best: Solution, trials: list[Trial]) -> Result:
         store, count, carried, keeper = graph.exchange.store, best.measures.communities, None, self.keeper
-        if not keeper:
+        if not (keeper or self.options.hierarchy or self.options.max_memberships > 1):
             graph.release()
         with self.progress.phase("number", f"{count:,} communities"):
             if self.previous:
@@ -86,10 +91,41 @@ class Run(Phases):
         if keeper:
             with self.progress.phase("keep", "write the state"):
                 keeper.write(graph, self.loaded, best.c > 0, assigned, self.previous)
-        self.store.release_all(but=(communities, summary))
-        report = self._report(graph, best, trials, carried)
+        more, said = dict[str, DataFrame](), dict[str, Any](size_bounds=best.size_bounds)
+        if self.options.max_memberships > 1:
+            more["memberships"], said["memberships"] = self._memberships(graph, best, assigned)
+        if self.options.hierarchy:
+            first = self.previous.highest + 1 + carried["new_communities"] if self.previous and carried else count
+            more["hierarchy"], said["levels"] = self._hierarchy(graph, loop, best, assigned, first)
+        self.store.release_all(but=(communities, summary, *more.values()))
+        if self.options.hierarchy:
+            more["hierarchy"] = as_rows(more["hierarchy"])
+        report = replace(self._report(graph, best, trials, carried), **said)
         staged = keeper.staged(report) if keeper else None
-        return Result(communities, summary, report, self.store.release_all, self._clear, staged=staged)
+        return Result(communities, summary, report, self.store.release_all, self._clear, staged=staged, **more)
+
+    def _memberships(self, graph: Graph, best: Solution, assigned: DataFrame) -> tuple[DataFrame, dict[str, int]]:
+        with self.progress.phase("cover", "further memberships"):
+            rule, most = Rule(best.c, best.seed), int(self.options.max_memberships)
+            rows, figures = find_memberships(graph, assigned, rule, most)
+            return self._kept(rows, figures["rows"]), figures
+
+    def _hierarchy(
+        self, graph: Graph, loop: Loop, best: Solution, assigned: DataFrame, first: int
+    ) -> tuple[DataFrame, tuple[Level, ...]]:
+        with self.progress.phase("divide", "the levels of the hierarchy"):
+            found = divide(graph, loop, self.options, best, assigned, first)
+            if not found.converged:
+                self.progress.warn("The hierarchy's finest level did not converge within --max-supersteps.")
+            self.divided = found.converged
+            return self._kept(found.paths, graph.vertices), found.levels
+
+    def _kept(self, rows: DataFrame, expected: int) -> DataFrame:
+        """With ids, and held for the result."""
+        held = self.store.hold(self.keys.restored(rows), eager=False)
+        if (found := held.count()) != expected:
+            raise RuntimeError(f"The result does not add up, so it is withheld: {found:,} rows of {expected:,}.")
+        return held
 
     def _clear(self) -> None:
         if self.checkpoints and self.platform.is_running():  # a stopped session reaches no files
@@ -103,6 +139,7 @@ class Run(Phases):
             **{name: given[name] for name in ("seed", "max_supersteps", "exchange", "runs", "refine")},
             "c": sorted({c for c, _ in self.options.trials()}),
             "resolution": float(self.options.resolution),
+            **{name: given[name] for name in ("min_size", "max_size") if getattr(self.options, name)},
             "partitions": self.sizing.partitions,
             "edges": [self.loaded.rows, *self.loaded.fingerprint],
             "previous": self.previous and self.previous.fingerprint,
@@ -114,4 +151,7 @@ class Run(Phases):
         rows = self.loaded.rows, self.loaded.loops, self.loaded.invalid
         census = Census(graph.vertices, graph.arcs // 2, graph.partitions, *rows, graph.clustering_histogram())
         kept = next(trial for trial in trials if (trial.c, trial.seed) == (best.c, best.seed))
-        return self.report(census, kept, trials, best.work, best.measures, carried)
+        if best.size_bounds and (left := best.size_bounds["left_small"]):
+            self.progress.warn(f"{left:,} communities stay below --min-size, since no neighbour can take them.")
+        report = self.report(census, kept, trials, best.work, best.measures, carried)
+        return replace(report, converged=report.converged and self.divided)

@@ -40,7 +40,7 @@ _Settings = TypeVar("_Settings")
 
 
 def _of(settings: type, *only: str) -> list[Field]:
-    return [field for field in fields(settings) if not only or field.name in only]
+    return [field for field in fields(settings) if field.metadata and (not only or field.name in only)]
 
 
 _READING = {"how to read a file (each is guessed unless given)": _of(ReadOptions), "Spark": _of(Machine)}
@@ -79,7 +79,8 @@ COMMANDS: dict[str, tuple[str, dict[str, list[Field]]]] = {
         "check a result with plain Spark SQL; exit status 3 if it fails",
         {
             "input": _of(Source) + _of(Assignment) + _of(Earlier),
-            "the run's options": _of(Options, "c", "refine", "resolution", "skip_invalid") + _of(Checking),
+            "the run's options": _of(Options, "c", "refine", "resolution", "min_size", "max_size", "skip_invalid")
+            + _of(Checking),
             **_CHECKING,
         },
     ),
@@ -98,7 +99,7 @@ COMMANDS: dict[str, tuple[str, dict[str, list[Field]]]] = {
 }
 
 
-_FRAMES = ("output", "summary", "moved", "events")
+FRAMES = ("output", "summary", "moved", "events", "memberships", "hierarchy")
 _NEEDED = {"detect": " --output OUTPUT", "update": " --state STATE", "stream": " --state STATE --stream-dir FOLDER"}
 
 
@@ -107,13 +108,13 @@ def _are_tables(*places: str | None) -> bool:
 
 
 def _has_no_files(given: Mapping[str, Any]) -> bool:
-    return given.get("output_format") != "delta" and _are_tables(*map(given.get, _FRAMES))
+    return given.get("output_format") != "delta" and _are_tables(*map(given.get, FRAMES))
 
 
 # The keys that only qualify others, those others, and when these leave them without a meaning.
 _QUALIFIERS: list[tuple[set[str], set[str], Callable[[Mapping[str, Any]], bool]]] = [
-    ({"resolution"}, {"refine"}, lambda given: not given["refine"]),
-    ({"output_format"}, set(_FRAMES), _has_no_files),
+    ({"resolution", "hierarchy"}, {"refine"}, lambda given: not given["refine"]),
+    ({"output_format"}, set(FRAMES), _has_no_files),
     ({field.name for field in _of(ReadOptions)} - {"id_type"}, {"input"}, lambda given: _are_tables(given["input"])),
 ]
 

@@ -6,11 +6,12 @@ import json
 from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import asdict, replace
+from typing import Any
 
 from pyspark.sql import SparkSession
 
 from nslpa_spark.cli.arguments import Arguments, overridden
-from nslpa_spark.cli.reading import read_communities, read_graph, read_previous
+from nslpa_spark.cli.reading import read_communities, read_graph, read_previous, read_truth, said
 from nslpa_spark.cli.session import command_session
 from nslpa_spark.cli.settings import Assignment, Checking, Earlier, Machine, Scoring, Scratch, Source
 from nslpa_spark.errors import InputError
@@ -20,7 +21,7 @@ from nslpa_spark.graph.estimate import estimate_run
 from nslpa_spark.graph.inputs import check_inputs
 from nslpa_spark.graph.sizing import check_fit, gigabytes
 from nslpa_spark.io.sinks import read_file
-from nslpa_spark.io.sources import ReadOptions
+from nslpa_spark.io.sources import ReadOptions, read_hierarchy, read_memberships
 from nslpa_spark.options import Options
 from nslpa_spark.platform.outages import first_line, is_outage
 from nslpa_spark.platform.store import scratch
@@ -31,7 +32,7 @@ def verify(arguments: Arguments) -> list[str]:
     """Returns the checks that failed."""
     source, assignment, earlier = arguments.get(Source), arguments.get(Assignment), arguments.get(Earlier)
     with _session(arguments) as spark:
-        options = _options_of_run(spark, arguments)
+        (options, at_rest), levels = _options_of_run(spark, arguments), arguments.get(Checking).hierarchy
         graph = read_graph(spark, source, arguments.get(ReadOptions), options.skip_invalid)
         communities = read_communities(spark, assignment.result, assignment.result_where)
         previous = read_previous(spark, earlier.previous, earlier.previous_where)
@@ -47,10 +48,19 @@ def verify(arguments: Arguments) -> list[str]:
             resolution=options.resolution,
             skip_invalid=options.skip_invalid,
             checkpoint_dir=options.checkpoint_dir,
+            min_size=options.min_size,
+            max_size=options.max_size,
+            at_rest=at_rest,
+            hierarchy=None if levels is None else said(read_hierarchy(spark, levels, assignment.result_where)).frame,
         )
     promise = "no move or merge raises modularity" if options.refine else f"none is active at c = {options.c:g}"
+    promises = [promise] * at_rest + ["sizes keep their bounds"] * bool(options.min_size or options.max_size)
+    promises += ["the hierarchy's levels nest"] * (levels is not None)
     if verdict.ok:
-        print(f"Verified: {verdict.vertices:,} vertices appear once each, {promise}, and communities are connected.")
+        listed = ", ".join(promises)
+        print(f"Verified: {verdict.vertices:,} vertices appear once each, {listed}, and communities are connected.")
+        if not at_rest:
+            print("Votes were not checked, since a bound on size may overrule them.")
     return list(verdict.problems)
 
 
@@ -59,9 +69,8 @@ def evaluate(arguments: Arguments) -> list[str]:
     skip_invalid, folder = arguments.get(Options).skip_invalid, arguments.get(Scratch).checkpoint_dir
     with _session(arguments) as spark:
         graph = read_graph(spark, source, arguments.get(ReadOptions), skip_invalid)
-        communities = read_communities(spark, assignment.result, assignment.result_where)
-        truth = read_communities(spark, scoring.truth)
-        assert communities is not None
+        communities = said(read_memberships(spark, str(assignment.result), assignment.result_where)).frame
+        truth = read_truth(spark, scoring)
         found = scores.evaluate(
             graph.edges, communities, truth=truth, weight=graph.weight, skip_invalid=skip_invalid, checkpoint_dir=folder
         )
@@ -98,9 +107,9 @@ def _session(arguments: Arguments) -> Iterator[SparkSession]:
         yield spark
 
 
-def _options_of_run(spark: SparkSession, arguments: Arguments) -> Options:
-    """What was given, and otherwise what the run's report says."""
-    path, given = arguments.get(Checking).report, dict(arguments.given)
+def _options_of_run(spark: SparkSession, arguments: Arguments) -> tuple[Options, bool]:
+    """What was given, and otherwise what the run's report says; and whether no bound can have changed the result."""
+    path, given, bounds = arguments.get(Checking).report, dict(arguments.given), dict[str, Any]()
     if given.get("c") == "auto":
         if path is None:
             raise InputError("verify needs the c that was chosen. Give it with --c, or give the run's --report.")
@@ -109,14 +118,19 @@ def _options_of_run(spark: SparkSession, arguments: Arguments) -> Options:
         try:
             report = json.loads(read_file(spark, path))
             is_later = report["format_version"] > FORMAT_VERSION
-            given = overridden({name: report[name] for name in ("c", "refine", "resolution")}, given)
+            bounds = report.get("size_bounds") or {}
+            ran = {name: report[name] for name in ("c", "refine", "resolution")}
+            given = overridden(ran | {name: bounds.get(name) for name in ("min_size", "max_size")}, given)
         except Exception as error:  # each file system has its own exceptions
             if is_outage(error):
                 raise
             raise InputError(f"Cannot read --report {path} as a report: {first_line(error)}") from None
         if is_later:
             raise InputError(f"{path} comes from a later release. Upgrade, or give --c and --refine yourself.")
-    return replace(arguments, given=given).get(Options)
+    options = replace(arguments, given=given).get(Options)
+    if path is None:
+        return options, not options.max_size and (options.min_size or 1) == 1
+    return options, not (bounds.get("too_small") or bounds.get("too_large"))
 
 
 def _print_table(values: dict[str, object]) -> None:

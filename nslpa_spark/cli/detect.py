@@ -4,16 +4,18 @@ from __future__ import annotations
 
 import json
 import sys
+from dataclasses import replace
 
 from pyspark.sql import DataFrame
 from pyspark.sql import functions as F
 
 from nslpa_spark.cli.arguments import Arguments
 from nslpa_spark.cli.places import refuse_plainly_shared_places, refuse_shared_places
-from nslpa_spark.cli.publishing import Publisher, describe, failed_gates
+from nslpa_spark.cli.publishing import WITH_ID, Publisher, describe, failed_gates
 from nslpa_spark.cli.reading import read_graph, read_previous
 from nslpa_spark.cli.session import Detecting, command_session
 from nslpa_spark.cli.settings import Earlier, Gates, Machine, Outputs, Source
+from nslpa_spark.errors import InputError
 from nslpa_spark.evaluation import page
 from nslpa_spark.graph.inputs import Inputs, check_inputs
 from nslpa_spark.io.sinks import check_file
@@ -22,11 +24,13 @@ from nslpa_spark.io.sources import ReadOptions
 from nslpa_spark.options import Options
 from nslpa_spark.run import Run
 
+MEMBERSHIPS = 8
+
 
 def detect(arguments: Arguments) -> list[str]:
     """Returns the gates that failed."""
     source, earlier, outputs = arguments.get(Source), arguments.get(Earlier), arguments.get(Outputs)
-    options, gates, reading = arguments.get(Options), arguments.get(Gates), arguments.get(ReadOptions)
+    options, gates, reading = _options(arguments, outputs), arguments.get(Gates), arguments.get(ReadOptions)
     columns = {"src": source.src, "dst": source.dst, "weight": source.weight, "where": source.where}
     refuse_plainly_shared_places(arguments)
     if outputs.html:
@@ -38,14 +42,16 @@ def detect(arguments: Arguments) -> list[str]:
         ).store.release_all()  # what the session cannot do shows before any data is read
         if trial.keeper and trial.keeper.stored.folder.parent.name and not outputs.overwrite:
             raise already_exists(f"The state {options.state}")
-        publisher = Publisher(spark, outputs)  # before reading, since it may restore what --previous reads
+        # Before reading, since it may restore what --previous reads.
+        publisher = Publisher(spark, outputs, memberships=outputs.memberships, hierarchy=outputs.hierarchy)
         if outputs.html:
             check_file(spark, outputs.html)
         graph = read_graph(spark, source, reading, options.skip_invalid)
         previous = read_previous(spark, earlier.previous, earlier.previous_where)
         inputs = check_inputs(graph.edges, "src", "dst", graph.weight, graph.vertices, previous)
         publisher.check_columns(inputs.id_type)
-        publisher.sinks["communities"].check_values(_ids(inputs))
+        for name in publisher.sinks.keys() & set(WITH_ID):
+            publisher.sinks[name].check_values(_ids(inputs))
         with Run(spark, options, columns).staged(inputs) as result:
             pages = {}
             if not (failures := failed_gates(gates, result.report)):
@@ -58,6 +64,15 @@ def detect(arguments: Arguments) -> list[str]:
             places = [*publisher.places, *pages, *filter(None, [options.state])]
             print("Nothing was published." if failures else f"Wrote {', '.join(map(str, places))}.")
     return failures
+
+
+def _options(arguments: Arguments, outputs: Outputs) -> Options:
+    """Naming a place for the memberships or the hierarchy asks for them."""
+    wanted, options = outputs.memberships is not None, arguments.get(Options)
+    most = arguments.given.get("max_memberships", MEMBERSHIPS if wanted else 1)
+    if wanted != (most > 1):
+        raise InputError("--memberships PATH and a --max-memberships above 1 go together; the default is then 8.")
+    return replace(options, max_memberships=most, hierarchy=outputs.hierarchy is not None)
 
 
 def _weighed(edges: DataFrame) -> DataFrame:

@@ -7,7 +7,7 @@ from functools import partial
 
 from pyspark.sql import SparkSession
 
-from nslpa_spark.cli.arguments import Arguments
+from nslpa_spark.cli.arguments import FRAMES, Arguments
 from nslpa_spark.errors import InputError
 from nslpa_spark.io.sinks import footprints
 from nslpa_spark.io.sinks.footprints import Footprint
@@ -23,10 +23,7 @@ def _scratch(spark: SparkSession, folder: str) -> Footprint:
 
 # Each place is resolved as the code that uses it will resolve it.
 _WRITTEN = {
-    "output": footprints.of_output,
-    "summary": footprints.of_output,
-    "moved": footprints.of_output,
-    "events": footprints.of_output,
+    **dict.fromkeys(FRAMES, footprints.of_output),
     "report": footprints.of_report,
     "html": footprints.of_report,
     "checkpoint_dir": _scratch,
@@ -57,10 +54,7 @@ def _compare(arguments: Arguments, resolvers: Mapping[str, Callable[[str], Footp
     """`call` runs a function beside the disks that the places are on."""
     names = {key: name for key in resolvers if (name := arguments.given.get(key))}
     places = {key: resolvers[key](name) for key, name in names.items()}
-    parts = {
-        key: _with_part_files(places[key], names[key], arguments)
-        for key in {"output", "summary", "moved", "events"} & set(places)
-    }
+    parts = {key: _with_part_files(places[key], names[key], arguments) for key in set(FRAMES) & set(places)}
     if clash := call(_first_clash, places, places | parts):
         key, verb, other = clash
         raise InputError(

@@ -18,16 +18,18 @@ _COLUMNS: dict[str, dict[str, T.DataType]] = {
     "summary": {**dict.fromkeys(("community", "size", "internal_edges"), T.LongType()), "conductance": T.DoubleType()},
     "events": {"event": T.StringType(), **dict.fromkeys(("community", "other", "size"), T.LongType())},
     "moved": dict.fromkeys(("community", "previous"), T.LongType()),
+    "memberships": {"community": T.LongType(), "share": T.DoubleType()},
+    "hierarchy": {"level": T.IntegerType(), **dict.fromkeys(("community", "parent"), T.LongType())},
     "communities": {"community": T.LongType()},
 }
-_WITH_ID = ("moved", "communities")
+WITH_ID = ("moved", "memberships", "hierarchy", "communities")
 
 
 class Publisher:
     """Making one checks that every place can be written."""
 
     def __init__(self, spark: SparkSession, places: Places, batch: str | None = None, **more: str | None) -> None:
-        """`more` has the places of an update's frames, and `batch` the partition that a stream adds to those."""
+        """`more` has the places of further frames, and `batch` the partition that a stream adds to those."""
         given = {"communities": places.output, "summary": places.summary, **more}
         self._spark, self._report = spark, places.report
         self._targets = {name: target for name, target in given.items() if target is not None}
@@ -52,7 +54,7 @@ class Publisher:
     def check_columns(self, id_type: T.DataType | None) -> None:
         """Of the frames with ids, given their type; or else of the others."""
         for name, sink in self.sinks.items():
-            if (name in _WITH_ID) == (id_type is not None):
+            if (name in WITH_ID) == (id_type is not None):
                 columns = ({"id": id_type} if id_type else {}) | _COLUMNS[name]
                 sink.check(T.StructType([T.StructField(*column) for column in columns.items()]))
 
@@ -93,6 +95,15 @@ def describe(report: Report, span: str = "since previous") -> str:
             f"best of {len(report.trials)} trials: c = {report.c:g}, seed {report.seed} "
             f"(at this c: mean {spread['mean']:.4f}, from {spread['min']:.4f} to {spread['max']:.4f})"
         )
+    if bounds := report.size_bounds:
+        lines.append(
+            f"before the bounds, {bounds['too_large']:,} communities were too large and {bounds['too_small']:,} too "
+            f"small; {bounds['left_small']:,} stay too small"
+        )
+    if report.levels:
+        lines.append("communities by level: " + ", ".join(f"{level.communities:,}" for level in report.levels))
+    if report.memberships:
+        lines.append(f"{report.memberships['vertices_in_several']:,} vertices are in several communities")
     if any(report.dropped_rows.values()):
         lines.append("rows dropped: " + ", ".join(f"{n:,} {cause}" for cause, n in report.dropped_rows.items() if n))
     if report.carry_over:

@@ -46,6 +46,8 @@ class Places:
 @dataclass(frozen=True)
 class Outputs(Places):
     html: str | None = option(None, str, "a file for the report as one web page")
+    memberships: str | None = option(None, str, "where overlapping memberships go: a path or table:NAME")
+    hierarchy: str | None = option(None, str, "with --refine: where the levels below the result go")
 
     def __post_init__(self) -> None:
         if self.output is None:
@@ -129,8 +131,15 @@ class Assignment:
 
 @dataclass(frozen=True)
 class Scoring:
-    truth: str | None = option(None, str, "known groups (id, community), for nmi and ari")
+    truth: str | None = option(None, str, "known groups (id, community), which may overlap")
+    truth_format: str | None = option(
+        None, str, "groups: one group to a line (default for *.cmty.txt)", choices=("rows", "groups")
+    )
     json: bool = option(False, bool, "print the scores as JSON")
+
+    def __post_init__(self) -> None:
+        if self.truth_format not in (None, "rows", "groups") or (self.truth_format and self.truth is None):
+            raise InputError("--truth-format takes rows or groups, and needs --truth.")
 
 
 @dataclass(frozen=True)
@@ -140,4 +149,5 @@ class Scratch:
 
 @dataclass(frozen=True)
 class Checking:
-    report: str | None = option(None, str, "the run's JSON report, for its c, refine and resolution")
+    report: str | None = option(None, str, "the run's JSON report, for the options above")
+    hierarchy: str | None = option(None, str, "the run's hierarchy, to be checked too")

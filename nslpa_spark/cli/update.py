@@ -45,7 +45,7 @@ def check_settings(arguments: Arguments) -> None:
 
 
 def opened(spark: SparkSession, arguments: Arguments, batch_id: int | None) -> Update:
-    given = {field.name: arguments.given.get(field.name) for field in fields(Options)}
+    given = {field.name: arguments.given.get(field.name) for field in fields(Options) if field.metadata}
     return Update(spark, given.pop("state"), batch_id, given)
 
 

@@ -14,9 +14,9 @@ ROWS_PER_TASK = 2_000_000
 _TASK_BITS = 33  # monotonically_increasing_id is the task's number, shifted by this, plus the row's
 
 
-def numbered(totals: DataFrame, count: int, store: Store, first: int = 0) -> DataFrame:
-    """`totals` (at most `count` rows) with `community`, counted from `first` by size and then smallest key."""
-    order = (F.col("size").desc(), F.col("piece"))
+def numbered(totals: DataFrame, count: int, store: Store, first: int = 0, largest: str = "size") -> DataFrame:
+    """`totals` (at most `count` rows) with `community`, counted from `first` by `largest` and then by `piece`."""
+    order = (F.col(largest).desc(), F.col("piece"))
     tasks = math.ceil(count / ROWS_PER_TASK)
     ranges = totals.repartitionByRange(tasks, *order) if tasks > 1 else totals.repartition(1)
     # Held at once, so the ids are drawn once. They follow the sort order, wherever the ranges were cut.

@@ -7,11 +7,13 @@ from dataclasses import dataclass, replace
 
 from pyspark.sql import DataFrame
 
+from nslpa_spark.communities.bounds import bound, counted
 from nslpa_spark.communities.measure import Measures, measure
 from nslpa_spark.communities.previous import Previous
 from nslpa_spark.communities.spread import Spread
 from nslpa_spark.graph.packed import Graph
-from nslpa_spark.kernels.refinement import L, Work, refine
+from nslpa_spark.kernels.refinement import LAG, L, Work, refine
+from nslpa_spark.kernels.small import UNBOUNDED, Bounds
 from nslpa_spark.kernels.superstep import Rule
 from nslpa_spark.options import Options
 from nslpa_spark.platform.progress import log
@@ -26,6 +28,7 @@ class Solution:
     work: Work
     members: DataFrame  # held
     measures: Measures
+    size_bounds: dict[str, int | None] | None = None  # for the report
 
 
 def best_trial(
@@ -80,4 +83,27 @@ def _solve(start: Spread, options: Options, c: float, seed: int, compares: bool)
                 solved = start.in_one_task(work, method, overlaps=c > 0)
         kept.append(solved)
     with progress.phase("measure", "sizes and modularity"):
-        return Solution(c, seed, work, solved.rows, measure(graph, solved.rows))
+        solution = Solution(c, seed, work, solved.rows, measure(graph, solved.rows))
+    if options.min_size is None and options.max_size is None:
+        return solution
+    return _within_bounds(solution, solved, start, options, rule if refining else Rule(c, seed))
+
+
+def _within_bounds(solution: Solution, solved: Spread, start: Spread, options: Options, rule: Rule) -> Solution:
+    least, most = (size and int(size) for size in (options.min_size, options.max_size))
+    bounds, measures = Bounds(least or 1, most or UNBOUNDED), solution.measures
+    small, large = counted(measures, bounds)
+    if small or large:
+        with start.loop.progress.phase("bound", f"{large:,} communities are too large, and {small:,} too small"):
+            with start.scope() as kept:
+                kept.append(solved := bound(solved, measures, start, solution.work, rule, bounds))
+            start.store.release(solution.members, measures.totals)
+            measures, work = measure(start.graph, solved.rows), solution.work
+            if start.given is not None:  # the choice among trials goes by what the bounds have left
+                work.changes = 0 if solved.groups_as(start) else max(1, work.changes)
+                work.floor = measures.modularity(options.resolution) - LAG if options.refine else -math.inf
+    left, over = counted(measures, bounds)
+    if over:
+        raise RuntimeError(f"The result is withheld, since {over:,} communities are above max_size.")
+    figures = {"min_size": least, "max_size": most, "too_small": small, "too_large": large, "left_small": left}
+    return replace(solution, members=solved.rows, measures=measures, size_bounds=figures)

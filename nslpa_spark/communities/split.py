@@ -84,13 +84,13 @@ def _label_loads(reader: Reader, least: float, inbox: Inbox) -> Batches:
     """A vertex brings its own row, and a link from each partition in which it has a neighbour."""
     partition, _ = read_partition(inbox)
     labels, codes = factorize(reader.own(inbox)[1].labels)
-    load = sum_by(codes, 1 + np.minimum((partition.degrees + 1) // 2, len(partition.ghost_starts) - 1), len(labels))
+    load = sum_by(codes, 1 + np.minimum((partition.degrees + 1) // 2, partition.partitions), len(labels))
     return as_batches({"label": labels[load > least], "load": load[load > least]})
 
 
 def _shrink(reader: Reader, weighted: bool, giants: Array, inbox: Inbox) -> Iterator[Parcel]:
     partition, _ = read_partition(inbox)
-    labels, partitions = reader.known(partition, inbox).labels, len(partition.ghost_starts) - 1
+    labels, partitions = reader.known(partition, inbox).labels, partition.partitions
     members, smallest = member_arrays(partition, labels, weighted)
     linked = np.flatnonzero(smallest != partition.keys)
     links = {"src": partition.keys[linked], "dst": smallest[linked]}

@@ -18,6 +18,7 @@ from nslpa_spark.kernels.refinement import Work
 from nslpa_spark.kernels.superstep import FIXED, SEEDED, WAITING, Rule
 from nslpa_spark.platform.progress import log
 from nslpa_spark.platform.store import Store
+from nslpa_spark.propagation.labels import labelled
 from nslpa_spark.propagation.loop import Loop
 
 
@@ -55,13 +56,13 @@ class Spread:
     def propagated(self, work: Work, rule: Rule, supersteps: int) -> Spread:
         name, cap = f"{work.name}_{work.propagations + 1}", min(supersteps, work.supersteps_left)
         with self.loop.progress.phase("propagate", f"c = {rule.c:g}, seed {rule.seed}"):
-            outcome = self.loop.propagate(name, self.graph, rule, self._start(), cap, first=len(work.log) + 1)
+            outcome = self.loop.propagate(name, self.graph, rule, self.start(), cap, first=len(work.log) + 1)
         work.record(outcome.log, outcome.converged)
         with self.loop.progress.phase("split", "connected pieces of each label"):
             return self._tied(split(outcome.labels))
 
     def in_one_task(self, work: Work, method: Method, overlaps: bool) -> Spread:
-        return self._tied(solve_single(self.graph, overlaps, self._start(), method, work))
+        return self._tied(solve_single(self.graph, overlaps, self.start(), method, work))
 
     def settled(self, work: Work, rule: Rule, thorough: bool) -> Spread:
         with self.loop.progress.phase("merge", f"{self.graph.vertices:,} communities, in one task"):
@@ -88,6 +89,18 @@ class Spread:
         both = _with_least(self.rows.select("key", "piece").join(theirs, "key", "inner"), "key", "piece", "other")
         return replace(self, given=self.store.hold(both.select("key", F.col("least").alias("piece"))))
 
+    def changed(self, some: DataFrame) -> Spread:
+        """The members, held, once `some` vertices have another `piece`. No other vertex may have that label."""
+        joined = self.rows.join(some.selectExpr("key", "piece AS new").hint("shuffle_hash"), "key", "left")
+        return self._tied(split(labelled(self.graph, joined.withColumn("piece", F.coalesce("new", "piece")))))
+
+    def groups_as(self, other: Spread) -> bool:
+        """Whether each vertex has a label in `other` too, and the same companions there."""
+        both = self.rows.join(other.rows.selectExpr("key", "piece AS other").hint("shuffle_hash"), "key", "inner")
+        counts = [F.count_distinct(*names) for names in (["piece"], ["other"], ["piece", "other"])]
+        rows, *groups = both.agg(F.count("*"), *counts).collect()[0]
+        return bool(rows == self.graph.vertices and len(set(groups)) == 1)
+
     def count(self) -> int:
         return self.rows.select("piece").distinct().count()
 
@@ -105,7 +118,8 @@ class Spread:
     def release(self) -> None:
         self.store.release(self.given)
 
-    def _start(self) -> DataFrame | None:
+    def start(self) -> DataFrame | None:
+        """The rows that a propagation begins from."""
         if self.given is None:
             return None
         rows, flags = self.given.select("key", F.col("piece").alias("label")), F.lit(WAITING | SEEDED)

@@ -9,14 +9,14 @@ from pyspark.sql import functions as F
 
 from nslpa_spark.errors import InputError
 from nslpa_spark.evaluation.agreement import agreement
+from nslpa_spark.evaluation.covers import checked_memberships, has_shares, overlapping_nmi, strongest
 from nslpa_spark.evaluation.tables import (
-    Found,
+    ASSIGNMENT_HINT,
     Tables,
-    finding,
     listing_faults,
     listing_problems,
     only_row,
-    shown,
+    storable,
     tabulate,
 )
 from nslpa_spark.platform.store import Folder, Store, scratch
@@ -33,6 +33,7 @@ class Scores:
     nmi: float | None = None  # this and the next two are over the vertices that the truth covers
     ari: float | None = None
     truth_vertices: int | None = None
+    overlapping_nmi: float | None = None  # for memberships, or a truth that puts a vertex in several groups
 
 
 def evaluate(
@@ -49,22 +50,42 @@ def evaluate(
     """Score `communities` (id, community) on the undirected graph of `edges`, and against `truth` (id, community).
 
     Loops count for nothing and repeats are one edge. An id that only `communities` names is an isolated vertex.
+    With a column `share`, they are memberships, and all scores but the overlapping NMI take each vertex's largest.
     `truth` may leave vertices out, or name others. `checkpoint_dir` is for a server that allows no checkpoints.
     """
     with scratch(edges.sparkSession, checkpoint_dir) as store:
+        memberships = checked_memberships(store, communities) if has_shares(communities) else None
+        communities = communities if memberships is None else strongest(memberships)
+        if truth is not None:
+            truth = store.hold(
+                truth.select([storable(truth, name, ASSIGNMENT_HINT).alias(name) for name in ("id", "community")])
+            )
         tables = tabulate(
             store, edges, communities, src=src, dst=dst, weight=weight, skip_invalid=skip_invalid, given=truth
         )
         members = tables.roster.where(F.col("known") | (F.col("listed") > 0))
         totals = _checked_totals(members, truth is not None)
-        nmi = ari = None
-        if totals.covered:
-            covered = members.where(F.col("given").isNotNull())
+        nmi = ari = onmi = None
+        covered = members.where(F.col("given").isNotNull())
+        if truth is not None and totals.covered and (totals.torn or memberships is not None):
+            ours = _of(covered, covered if memberships is None else memberships)
+            onmi = overlapping_nmi(store, ours, _of(covered, truth), totals.covered)
+        if totals.covered and not totals.torn:
             cells = covered.select("community", F.col("given").alias("group"), F.lit(1).alias("size"))
             nmi, ari = agreement(cells, totals.covered)
         structure = _structure(store, tables, members)
     covered_count = None if truth is None else totals.covered
-    return Scores(totals.vertices, (totals.degree or 0) // 2, *structure, nmi, ari, covered_count)
+    return Scores(totals.vertices, (totals.degree or 0) // 2, *structure, nmi, ari, covered_count, onmi)
+
+
+def _of(covered: DataFrame, rows: DataFrame) -> DataFrame:
+    """The distinct rows of the `covered` vertices."""
+    rows = rows.select(F.col("id").cast(covered.schema["id"].dataType).alias("id"), "community")
+    return (
+        rows.dropna()
+        .distinct()
+        .join(covered.select(F.col("id").alias("met")), F.col("id") == F.col("met"), "left_semi")
+    )
 
 
 def _checked_totals(members: DataFrame, has_truth: bool) -> Row:
@@ -74,17 +95,13 @@ def _checked_totals(members: DataFrame, has_truth: bool) -> Row:
             F.count("id").alias("named"),
             F.count("given").alias("covered"),
             F.sum("degree").alias("degree"),
-            finding(F.col("given") != F.col("given_last"), "id").alias("torn"),
+            F.count_if(F.col("given") != F.col("given_last")).alias("torn"),
             *listing_faults(),
         )
     )
     problems = listing_problems(totals)
     if totals.named < totals.vertices:
         problems.append("The result holds a null id.")
-    if (torn := Found(*totals.torn)).rows:
-        problems.append(
-            f"The truth puts {torn.counted('vertex', 'vertices')} in several groups, such as {shown(torn.example.id)}."
-        )
     if has_truth and totals.vertices and not totals.covered:
         problems.append("The truth names no vertex of the graph.")
     if problems:

@@ -17,7 +17,7 @@ from nslpa_spark.platform.store import Store
 from nslpa_spark.weights import check_total
 
 _ENDS_HINT = "Name the columns of the edges' ends with --src and --dst."
-_ASSIGNMENT_HINT = "An assignment needs the columns id and community."
+ASSIGNMENT_HINT = "An assignment needs the columns id and community."
 
 
 class Found(NamedTuple):
@@ -86,12 +86,12 @@ def tabulate(
         F.when(proper, F.col("weight")).alias("strength"),
         known,
     )
-    community = _storable(communities, "community", _ASSIGNMENT_HINT).alias("community")
+    community = storable(communities, "community", ASSIGNMENT_HINT).alias("community")
     parts = [ends, ids(communities, F.lit(1).alias("listed"), community)]
     if vertices is not None:
         parts.append(ids(vertices, known).dropna() if skip_invalid else ids(vertices, known))
     if given is not None:
-        parts.append(ids(given, _storable(given, "community", _ASSIGNMENT_HINT).alias("given")))
+        parts.append(ids(given, storable(given, "community", ASSIGNMENT_HINT).alias("given")))
     else:
         parts[0] = ends.withColumn("given", F.lit(None).cast("long"))
     roster = store.hold(
@@ -116,7 +116,7 @@ def _pairs(
     rows = edges.select(
         column(edges, src).cast(kind).alias("src"),
         column(edges, dst).cast(kind).alias("dst"),
-        (F.lit(1.0) if weight is None else _storable(edges, weight)).alias("raw"),
+        (F.lit(1.0) if weight is None else storable(edges, weight)).alias("raw"),
     ).withColumn("weight", F.expr("try_cast(raw AS double)"))
     usable = (F.col("weight") >= 0) & (F.col("weight") < float("inf"))  # Spark orders NaN above infinity
     valid = F.col("src").isNotNull() & F.col("dst").isNotNull() & F.coalesce(usable, F.lit(False))
@@ -142,7 +142,7 @@ def _pairs(
     return pairs.select("a", "b", "weight")
 
 
-def _storable(frame: DataFrame, name: str, hint: str = "") -> Column:
+def storable(frame: DataFrame, name: str, hint: str = "") -> Column:
     """Parquet has no type for a column of nothing but nulls."""
     is_void = isinstance(field(frame, name, hint).dataType, T.NullType)
     return column(frame, name).cast("long") if is_void else column(frame, name)

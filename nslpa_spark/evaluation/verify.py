@@ -16,6 +16,7 @@ from pyspark.sql import functions as F
 from nslpa_spark.columns import common_id_type, field
 from nslpa_spark.errors import InputError
 from nslpa_spark.evaluation.connectivity import broken_communities
+from nslpa_spark.evaluation.shapes import hierarchy_problems, size_problems
 from nslpa_spark.evaluation.stability import active_vertices, gaining_merges, gaining_vertices
 from nslpa_spark.evaluation.tables import Found, finding, listing_faults, listing_problems, only_row, shown, tabulate
 from nslpa_spark.platform.store import Folder, Store, scratch
@@ -43,11 +44,16 @@ def verify(
     resolution: float = 1.0,
     skip_invalid: bool = False,
     checkpoint_dir: Folder = None,
+    min_size: int | None = None,
+    max_size: int | None = None,
+    at_rest: bool = True,
+    hierarchy: DataFrame | None = None,
 ) -> Verdict:
     """Check `communities` (id, community), given the options of the run that made it.
 
     `fixed` (id, community) lists the vertices that the run could not move; those that the graph lacks are ignored.
-    Votes and connectivity are checked only once each vertex has exactly one community.
+    Votes and connectivity are checked only once each vertex has exactly one community. A result that a bound
+    on size has changed need not be `at_rest`, and its votes are not checked.
     """
     if not isinstance(c, (int, float)) or not 0 <= c <= 1:
         raise InputError(f"--c must be the number from 0 to 1 that the run used, not {c!r}.")
@@ -73,11 +79,14 @@ def verify(
         if totals.vertices and not unlisted:
             links = store.hold(tables.links(), eager=False)
             members = tables.roster.where("known").withColumn("fixed", F.col("given").isNotNull())
-            if not refine:
+            if at_rest and not refine:
                 problems += _vote_problems(links, members, c)
-            elif tables.total:
+            elif at_rest and tables.total:
                 problems += _refinement_problems(links, members, resolution, tables.total)
             problems += _connectivity_problems(store, links, members, fixed is not None)
+            problems += size_problems(links, members, min_size, max_size)
+        if hierarchy is not None and not unlisted:
+            problems += hierarchy_problems(store, tables.links(), tables.roster.where("known"), hierarchy)
     return Verdict(not problems, tuple(problems), totals.vertices)
 
 

@@ -32,7 +32,7 @@ def count_overlaps(graph: Graph) -> Graph:
 def _send_lists(inbox: Inbox) -> Iterator[Parcel]:
     """A partition gets a length for each of its ghosts, and the lists that name one of its own vertices."""
     partition, border = read_partition(inbox)
-    rank, partitions = _ranks(partition, inbox), len(partition.ghost_starts) - 1
+    rank, partitions = _ranks(partition, inbox), partition.partitions
     starts, entries = upward_lists(partition.indptr, partition.neighbours, rank)
     lengths, names = np.diff(starts), take(names_of(rank), entries)
     yield Parcel(inbox.part, "lists", {"sender": inbox.part, "lengths": lengths, "entries": names})
@@ -48,7 +48,7 @@ def _send_lists(inbox: Inbox) -> Iterator[Parcel]:
 
 def _ranks(partition: Partition, inbox: Inbox) -> Array:
     """A vertex is named after its partition and its place there."""
-    rank, partitions = np.empty(len(partition.keys), np.int64), len(partition.ghost_starts) - 1
+    rank, partitions = np.empty(len(partition.keys), np.int64), partition.partitions
     rank[: partition.size] = ranks(partition.degrees, np.arange(partition.size) * partitions + inbox.part)
     for parcel in inbox.each("degrees"):
         start, names = partition.ghost_starts[parcel["sender"]], parcel["places"] * np.int64(partitions)

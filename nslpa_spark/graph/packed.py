@@ -106,6 +106,13 @@ def read_partition(inbox: Inbox) -> tuple[Partition, Boundary]:
     return partition, Boundary(layout["boundary_starts"], layout["boundary"])
 
 
+def as_parcels(part: int, partition: Partition, border: Boundary) -> Iterator[Parcel]:
+    """Its `layout` and its `arcs`."""
+    layout = {"keys": partition.keys, "ghost_starts": partition.ghost_starts, "indptr": partition.indptr}
+    yield Parcel(part, "layout", {**layout, "boundary_starts": border.starts, "boundary": border.vertices})
+    yield Parcel(part, "arcs", {name: getattr(partition, name) for name in ("neighbours", "weights", "volumes")})
+
+
 def overlap_totals(partition: Partition) -> Arrays:
     """What the driver wants to know of a partition's overlaps."""
     weighted = partition.overlaps * partition.weights if len(partition.weights) else partition.overlaps
@@ -135,9 +142,7 @@ def _build(
         yield Parcel(inbox.part, "listed", {"keys": edges["src"][:count]})
     del edges, listed
     border, degrees, totals = boundary(partition), partition.degrees, {}
-    layout = {"keys": partition.keys, "ghost_starts": partition.ghost_starts, "indptr": partition.indptr}
-    yield Parcel(inbox.part, "layout", {**layout, "boundary_starts": border.starts, "boundary": border.vertices})
-    yield Parcel(inbox.part, "arcs", {name: getattr(partition, name) for name in ("neighbours", "weights", "volumes")})
+    yield from as_parcels(inbox.part, partition, border)
     if overlaps and partitions == 1:
         partition = with_overlaps(partition)
         totals = overlap_totals(partition)

@@ -76,5 +76,5 @@ def in_buckets(keys: Array, arcs_of: Callable[[Array], Ragged], buckets: int, pa
 
 def _shelve(buckets: int, inbox: Inbox) -> Batches:
     partition, _ = read_partition(inbox)
-    keys, partitions = partition.keys[: partition.size], len(partition.ghost_starts) - 1
+    keys, partitions = partition.keys[: partition.size], partition.partitions
     return in_buckets(keys, lambda rows: edges_of(partition, rows)[0], buckets, inbox.part, partitions)

@@ -19,17 +19,22 @@ class Progress:
         self._platform = platform_of(spark)
         self._started = time.perf_counter()
         self._seconds: dict[str, float] = {}
+        self._inside = False
         self.warnings: list[str] = []
 
     @contextmanager
     def phase(self, name: str, description: str) -> Iterator[None]:
-        """Phases do not nest. One that recurs adds up."""
-        started = time.perf_counter()
-        with self.jobs(f"{name}: {description}"):
-            yield
+        """One that recurs adds up, and one inside another counts as that other."""
+        started, inside, self._inside = time.perf_counter(), self._inside, True
+        try:
+            with self.jobs(f"{name}: {description}"):
+                yield
+        finally:
+            self._inside = inside
         spent = time.perf_counter() - started
-        self._seconds[name] = self._seconds.get(name, 0.0) + spent
-        log.info("%-10s %s (%.1f s)", name, description, spent)
+        if not inside:
+            self._seconds[name] = self._seconds.get(name, 0.0) + spent
+        log.info("%-10s %s (%.1f s)", "  " * inside + name, description, spent)
 
     def jobs(self, description: str) -> AbstractContextManager[None]:
         return self._platform.described(f"nslpa {description}")

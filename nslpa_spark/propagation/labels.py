@@ -11,7 +11,8 @@ from dataclasses import dataclass, replace
 from functools import partial
 
 import numpy as np
-from pyspark.sql import DataFrame
+from pyspark.sql import Column, DataFrame
+from pyspark.sql import functions as F
 
 from nslpa_spark.exchange.parcels import Arrays, Inbox, Parcel, note
 from nslpa_spark.exchange.steps import Exchange, Parcels, addressed, as_batches
@@ -69,6 +70,9 @@ class Reader:
                 places, lasting = index.places(parcel["key"]), 0 if parcel["layer"] == self.layers else RESTLESS
                 state.labels[places], state.flags[places] = parcel["label"], parcel["flags"] & ~np.uint8(lasting)
         return state
+
+
+PLAIN = Reader(Rule(c=0.0, seed=0))  # for labels that no superstep has touched
 
 
 class Layers:
@@ -144,6 +148,12 @@ class Labels(Layers):
         return label_sums(
             self.graph.exchange, lambda inbox: ask(*measure(reader, inbox), inbox.part, partitions), parcels
         )
+
+
+def labelled(graph: Graph, members: DataFrame, flags: Column | int = 0) -> Labels:
+    """For `PLAIN`, from `key` and `piece`."""
+    flags = F.lit(flags).cast("byte").alias("flags")
+    return Labels(graph, PLAIN.rule, members.select("key", F.col("piece").alias("label"), flags))
 
 
 def _stirred(parcels: Parcels) -> Array | None:

@@ -18,7 +18,7 @@ from nslpa_spark.graph.inputs import Inputs, check_inputs
 from nslpa_spark.graph.keys import Keys
 from nslpa_spark.graph.load import Loaded
 from nslpa_spark.graph.sizing import Sizing, check_fit
-from nslpa_spark.options import FREE, Options
+from nslpa_spark.options import BEYOND_FLAT, FREE, Options, refuse_in_updates
 from nslpa_spark.platform.settings import lookup_side
 from nslpa_spark.platform.store import Store
 from nslpa_spark.updates.manifest import Manifest
@@ -38,7 +38,8 @@ def check_batch_id(batch_id: Any) -> int | None:
 
 def check_options(manifest: Manifest, given: Mapping[str, Any]) -> Options:
     """The state's, with its chosen trial as the only one. Those that leave the result as it is may be given anew."""
-    given = {name: value for name, value in given.items() if value is not None}
+    refuse_in_updates(given)
+    given = {name: value for name, value in given.items() if value is not None and name not in BEYOND_FLAT}
     chosen = {"c": manifest.c, "seed": manifest.seed, "partitions": manifest.partitions}
     for name, value in given.items():
         if name not in FREE and value not in (own := manifest.options[name], chosen.get(name, own)):

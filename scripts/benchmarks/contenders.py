@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable
-from dataclasses import dataclass, field
+from dataclasses import asdict, dataclass, field
 from functools import partial
 from pathlib import Path
 from typing import Any
@@ -36,10 +36,15 @@ def ours(options: dict[str, Any], spark: SparkSession, edges: str, output: str) 
         options = {**options, "checkpoint_dir": f"{output}-checkpoints"}
     with detect_communities(spark.read.parquet(edges), **options) as result:
         result.communities.write.mode("overwrite").parquet(output)
+        for name in ["hierarchy"] * bool(result.report.levels) + ["memberships"] * bool(result.report.memberships):
+            getattr(result, name).write.mode("overwrite").parquet(f"{output}-{name}")
     report = result.report
     steps = [f"{row.exchange[0]}{row.seconds:.1f}" for row in report.superstep_log]
     phases = {name: round(seconds, 1) for name, seconds in report.seconds.items() if name != "total"}
     figures = {"partitions": report.partitions, "converged": report.converged, "supersteps": steps, "phases": phases}
+    figures |= {
+        name: asdict(report)[name] for name in ("levels", "memberships", "size_bounds") if getattr(report, name)
+    }
     if quiet := [row.seconds for row in report.superstep_log if row.frontier < report.vertices / 1000]:
         dearest = max(row.seconds for row in report.superstep_log)
         figures["quiet_over_dearest"] = [round(seconds / dearest, 2) for seconds in quiet]
@@ -99,6 +104,11 @@ CONTENDERS = {
     "nslpa-4-messages": Contender(partial(ours, {"partitions": 4, "exchange": "messages"})),
     "nslpa-1-refine": Contender(partial(ours, {"partitions": 1, "refine": True})),
     "nslpa-4-refine": Contender(partial(ours, {"partitions": 4, "refine": True})),
+    "nslpa-1-hierarchy": Contender(partial(ours, {"partitions": 1, "refine": True, "hierarchy": True})),
+    "nslpa-4-hierarchy": Contender(partial(ours, {"partitions": 4, "refine": True, "hierarchy": True})),
+    "nslpa-1-memberships": Contender(partial(ours, {"partitions": 1, "max_memberships": 8})),
+    "nslpa-4-memberships": Contender(partial(ours, {"partitions": 4, "max_memberships": 8})),
+    "nslpa-4-bounded": Contender(partial(ours, {"partitions": 4, "refine": True, "min_size": 30, "max_size": 500})),
     "least": Contender(least),
     "networkit": Contender(networkit, None),
     "graphx": Contender(partial(graphframes, "graphx"), _KRYO, is_peer=True),

@@ -106,7 +106,7 @@ def test_agreement_of_billions_matches_the_textbook_formulas_in_exact_arithmetic
 def test_a_faulty_result_or_truth_is_refused(spark):
     edges = frame(spark, [(1, 2), (2, 3)], EDGES)
     result, truth = assignment(spark, [(1, 0), (1, 1), (2, None), (None, 0)]), assignment(spark, [(2, 0), (2, 1)])
-    faults = "missing.* 3.*more than once.* 1.*null community.* 2.*null id.*several groups, such as 2"
+    faults = "missing.* 3.*more than once.* 1.*null community.* 2.*null id"
     with pytest.raises(InputError, match=faults):
         evaluate(edges, result, truth=truth)
     with pytest.raises(InputError, match="names no vertex"):

@@ -21,6 +21,8 @@ _OURS = (
     {"id", "community", "fixed"},
     {"community", "size", "internal_edges", "conductance"},
     {"id", "community", "previous"},
+    {"id", "community", "share"},
+    {"id", "level", "community", "parent"},
     {"event", "community", "other", "size"},
 )
 _WRITE_ID = re.compile(r"[0-9a-f]{8}(-[0-9a-f]{4}){3}-[0-9a-f]{12}")

@@ -1,7 +1,25 @@
 """Edge lists, vertex lists and assignments, from the files and tables that people have."""
 
 from nslpa_spark.io.options import ReadOptions
-from nslpa_spark.io.sources.read import read_assignment, read_changes, read_edges, read_vertices
+from nslpa_spark.io.sources.read import (
+    read_assignment,
+    read_changes,
+    read_edges,
+    read_groups,
+    read_hierarchy,
+    read_memberships,
+    read_vertices,
+)
 from nslpa_spark.io.sources.request import Reading
 
-__all__ = ["ReadOptions", "Reading", "read_assignment", "read_changes", "read_edges", "read_vertices"]
+__all__ = [
+    "ReadOptions",
+    "Reading",
+    "read_assignment",
+    "read_changes",
+    "read_edges",
+    "read_groups",
+    "read_hierarchy",
+    "read_memberships",
+    "read_vertices",
+]

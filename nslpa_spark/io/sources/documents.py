@@ -50,7 +50,7 @@ def read_document(files: Files, file_format: str, request: Request) -> Reading:
     vertices = _frame(files.spark, {"id": list(ids.values())}, id_type, [])
     if request.kind == "vertices":
         return Reading(vertices, None, request.description(notes))
-    if request.kind == "assignment":
+    if request.kind != "edges":
         kept = [{k: v for k, v in graph.nodes[node].items() if k != "label"} for node in ids]
         return read_typed(_frame(files.spark, {"id": list(ids.values())}, id_type, kept), request, notes)
     edges = list(graph.edges(data=True))

@@ -92,7 +92,7 @@ def choose(names: Sequence[str], request: Request, *, headed: bool = True) -> di
         )
     if len(set(chosen.values())) < len(chosen):
         raise request.refusal("one column has two roles", "--src, --dst and --weight must name different columns.")
-    return {role: chosen[role] for role in (*request.roles, "weight", "fixed", CHANGE_TYPE) if role in chosen}
+    return {role: chosen[role] for role in (*request.roles, "weight", "fixed", "parent", CHANGE_TYPE) if role in chosen}
 
 
 def _position(names: Sequence[str], role: str, name: str, request: Request) -> int:
@@ -127,9 +127,9 @@ def _with_ends(names: Sequence[str], chosen: dict[str, int], request: Request, h
 
 
 def _side_columns(names: Sequence[str], request: Request) -> dict[str, int]:
-    known = (
-        {"id": _IDS, "community": _COMMUNITIES, "fixed": ("fixed",)} if request.kind == "assignment" else {"id": _IDS}
-    )
+    words = {"id": _IDS, "community": _COMMUNITIES}
+    known = {role: words.get(role, (role,)) for role in (*request.roles, request.optional) if role}
+    known |= {"weight": ("share",)} if request.kind == "memberships" else {}
     chosen = {role: found[0] for role, words in known.items() if (found := _find(names, words))}
     missing = [role for role in request.roles if role not in chosen]
     free = [i for i, name in enumerate(names) if name and i not in chosen.values()]

@@ -11,7 +11,7 @@ from pyspark.sql import functions as F
 from nslpa_spark.columns import CHANGE_TYPE
 from nslpa_spark.io.sources.layout import Layout
 from nslpa_spark.io.sources.lines import RAW
-from nslpa_spark.io.sources.request import ID_ROLES, Request
+from nslpa_spark.io.sources.request import GROUP_ROLES, ID_ROLES, Request
 from nslpa_spark.io.sources.rows import Grammar
 from nslpa_spark.io.sources.sample import MAX_LINE_BYTES, Sample
 from nslpa_spark.io.sources.values import MISSING
@@ -62,7 +62,7 @@ def plain_rows(sample: Sample, layout: Layout, chosen: dict[str, int], request: 
     patterns = dict.fromkeys(ID_ROLES, rf"(?={edge}){other}(?<={edge})" if text else _LONG)
     points = "weight" in chosen and request.options.decimal != "," and any("." in row[chosen["weight"]] for row in rows)
     patterns |= {
-        "community": _LONG,
+        **dict.fromkeys(GROUP_ROLES, _LONG),
         "weight": r"[0-9]++" + (r"(?:\.[0-9]++)?+(?:[eE][+-]?[0-9]++)?+" if points else ""),
     }
     roles = {i: role for role, i in chosen.items()}

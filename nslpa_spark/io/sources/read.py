@@ -14,6 +14,7 @@ from nslpa_spark.io.options import ReadOptions
 from nslpa_spark.io.sources.documents import TITLES, read_document
 from nslpa_spark.io.sources.files import find
 from nslpa_spark.io.sources.formats import guess_format
+from nslpa_spark.io.sources.groups import read_lines_as_groups
 from nslpa_spark.io.sources.jobs import refusing, stop_skipping
 from nslpa_spark.io.sources.lakes import refuse_table_files
 from nslpa_spark.io.sources.partitions import load_columnar, partitioned
@@ -75,6 +76,27 @@ def read_assignment(
     For an `earlier` result, a `where` that keeps none of the source's rows is an InputError.
     """
     return _read(spark, Request(os.fspath(source), "assignment", options, where=where), earlier)
+
+
+def read_memberships(spark: SparkSession, source: str, where: str | None) -> Reading:
+    """Read `id`, `community` and, if the source has it, `share`."""
+    reading = _read(spark, Request(os.fspath(source), "memberships", where=where))
+    return Reading(
+        reading.frame.withColumnRenamed("weight", "share"), None, reading.description.replace(" weight = ", " share = ")
+    )
+
+
+def read_hierarchy(spark: SparkSession, source: str, where: str | None) -> Reading:
+    return _read(spark, Request(os.fspath(source), "hierarchy", where=where))
+
+
+def read_groups(spark: SparkSession, source: str) -> Reading:
+    """Read files with one group to a line as `id` and `community`."""
+    if not source or source.startswith("table:"):
+        raise InputError(f"One group to a line is a layout of text files, which {source!r} does not name.")
+    stop_skipping(spark)
+    with refusing(f"Cannot read {source}"):
+        return read_lines_as_groups(find(spark, request := Request(source, "assignment")), request)
 
 
 def _read(spark: SparkSession, request: Request, earlier: bool = False) -> Reading:

@@ -12,8 +12,15 @@ from nslpa_spark.columns import CHANGE_TYPE
 from nslpa_spark.errors import InputError
 from nslpa_spark.io.options import ReadOptions, flag
 
-Kind = Literal["edges", "vertices", "assignment"]
-ROLES = {"edges": ("src", "dst"), "vertices": ("id",), "assignment": ("id", "community")}
+Kind = Literal["edges", "vertices", "assignment", "memberships", "hierarchy"]
+ROLES = {
+    "edges": ("src", "dst"),
+    "vertices": ("id",),
+    "assignment": ("id", "community"),
+    "memberships": ("id", "community"),  # a share is read as `weight`
+    "hierarchy": ("id", "level", "community"),
+}
+GROUP_ROLES = ("community", "level", "parent")
 ID_ROLES = ("src", "dst", "id")
 
 
@@ -53,7 +60,7 @@ class Request:
     @property
     def optional(self) -> str | None:
         """The column that is read if the source has it."""
-        return CHANGE_TYPE if self.changes else "fixed" if self.kind == "assignment" else None
+        return CHANGE_TYPE if self.changes else {"assignment": "fixed", "hierarchy": "parent"}.get(self.kind)
 
     def description(self, notes: list[str]) -> str:
         """The one line that says how the source was read."""

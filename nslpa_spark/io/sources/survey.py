@@ -10,7 +10,7 @@ from pyspark.sql import functions as F
 
 from nslpa_spark.io.sources import cells, values
 from nslpa_spark.io.sources.layout import Layout
-from nslpa_spark.io.sources.request import ID_ROLES, Request, shown
+from nslpa_spark.io.sources.request import GROUP_ROLES, ID_ROLES, Request, shown
 from nslpa_spark.io.sources.sample import MAX_LINE_BYTES, too_long, undecodable
 
 _SPREADSHEET_ID = r"^-?\d+(?:\.0+|(?:[.,]\d+)?E\+\d+|(?:[, \xa0]\d{3})+)$"
@@ -87,8 +87,8 @@ def _findings(columns: list[str], layout: Layout, request: Request) -> dict[str,
         findings["point"] = row & weight.contains(".") & ~unread
         findings["comma"] = row & weight.contains(",") & ~unread
         findings["sure comma"] = findings["comma"] & ~weight.rlike(_GROUPED)
-    if "community" in columns:
-        findings["text community"] = row & F.col("community").isNotNull() & ~values.is_long("community")
+    if groups := [role for role in columns if role in GROUP_ROLES]:
+        findings["text community"] = row & _any([F.col(role).isNotNull() & ~values.is_long(role) for role in groups])
     if "fixed" in columns:
         findings["bad fixed"] = row & values.truth(F.col("fixed")).isNull()
     if (key := request.optional) and key not in columns and layout.delimiter is None:

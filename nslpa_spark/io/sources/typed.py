@@ -12,7 +12,7 @@ from nslpa_spark.columns import CHANGE_TYPE, INTEGERS, common_id_type, quoted
 from nslpa_spark.errors import InputError
 from nslpa_spark.io.sources import names, values
 from nslpa_spark.io.sources.jobs import SKIPPING, filtered
-from nslpa_spark.io.sources.request import ID_ROLES, Reading, Request
+from nslpa_spark.io.sources.request import GROUP_ROLES, ID_ROLES, Reading, Request
 from nslpa_spark.platform import platform_of
 from nslpa_spark.platform.tables import require_literal
 
@@ -72,13 +72,13 @@ def _value(column: Column, role: str, field: T.StructField, request: Request) ->
         return column.cast("double")
     if role == "weight" and isinstance(kind, T.StringType):
         return values.number(F.trim(column), ".", grouped=False)
-    if role == "community" and isinstance(kind, T.StringType):
+    if role in GROUP_ROLES and isinstance(kind, T.StringType):
         return column  # with its collation, which says what names are one group
-    if role == "community" and _is_scalar(kind):
+    if role in GROUP_ROLES and _is_scalar(kind):
         return column.cast("long" if _fits_long(kind) else "string")
     if role == "fixed" and isinstance(kind, (T.BooleanType, T.NullType, *INTEGERS)):
         return F.coalesce(column.cast("boolean"), F.lit(False))
-    wanted = {"weight": "numbers", "community": "integers or text", "fixed": "booleans"}[role]
+    wanted = {"weight": "numbers", "fixed": "booleans"}.get(role, "integers or text")
     raise request.refusal(
         f"column {field.name!r} holds {kind.simpleString()} values, not {wanted}", "Give --weight another column."
     )
