@@ -37,7 +37,7 @@ def ours(options: dict[str, Any], spark: SparkSession, edges: str, output: str) 
     with detect_communities(spark.read.parquet(edges), **options) as result:
         result.communities.write.mode("overwrite").parquet(output)
         for name in ["hierarchy"] * bool(result.report.levels) + ["memberships"] * bool(result.report.memberships):
-            getattr(result, name).write.mode("overwrite").parquet(f"{output}-{name}")
+            getattr(result, name).write.mode("overwrite").parquet(f"{output}.{name}")
     report = result.report
     steps = [f"{row.exchange[0]}{row.seconds:.1f}" for row in report.superstep_log]
     phases = {name: round(seconds, 1) for name, seconds in report.seconds.items() if name != "total"}

@@ -55,7 +55,7 @@ def scores(home: Path, name: str) -> Figures:
     if (home / "truth.parquet").exists():
         truth = pd.read_parquet(home / "truth.parquet")
         figures["nmi"] = round(normalized_mutual_info_score(truth["community"], codes[truth["id"]]), 5)
-        if (levels := home / f"{name}-hierarchy").exists():
+        if (levels := home / f"{name}.hierarchy").exists():
             finest = pd.read_parquet(levels).query("level == level.max()").set_index("id").loc[truth["id"], "community"]
             figures["finest_nmi"] = round(normalized_mutual_info_score(truth["community"], finest), 5)
     return figures
