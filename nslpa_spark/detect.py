@@ -5,7 +5,7 @@ from __future__ import annotations
 import os
 from typing import TYPE_CHECKING
 
-from pyspark.sql import DataFrame
+from pyspark.sql import Column, DataFrame
 
 from nslpa_spark.graph.inputs import check_inputs
 from nslpa_spark.options import Options
@@ -13,23 +13,25 @@ from nslpa_spark.result import Result
 from nslpa_spark.run import Run
 
 if TYPE_CHECKING:
+    import networkx as nx
+    import pandas as pd
     from graphframes import GraphFrame
 
 
 def detect_communities(
-    edges: DataFrame | GraphFrame,
+    edges: DataFrame | GraphFrame | pd.DataFrame | nx.Graph,
     *,
     c: float | str = 1.0,
     seed: int = 0,
-    src: str = "src",
-    dst: str = "dst",
-    weight: str | None = None,
-    vertices: DataFrame | None = None,
+    src: str | Column = "src",
+    dst: str | Column = "dst",
+    weight: str | Column | None = None,
+    vertices: DataFrame | pd.DataFrame | None = None,
     partitions: int | None = None,
     max_supersteps: int = 200,
     exchange: str = "auto",
     checkpoint_dir: str | os.PathLike[str] | None = None,
-    previous: DataFrame | None = None,
+    previous: DataFrame | pd.DataFrame | None = None,
     runs: int = 1,
     refine: bool = False,
     resolution: float = 1.0,
@@ -39,6 +41,7 @@ def detect_communities(
     max_size: int | None = None,
     max_memberships: int = 1,
     hierarchy: bool = False,
+    bipartite: bool = False,
 ) -> Result:
     """Find the communities of an undirected graph by neighbourhood-strength label propagation.
 
@@ -48,10 +51,10 @@ def detect_communities(
 
     The result depends only on the edge set and the options, which docs/options.md describes. Bad data or options
     raise `InputError`, and a session that lacks something raises `SetupError`. `state` names a folder that keeps the
-    run for `update_communities`. `max_memberships` above 1 and `hierarchy` each add a frame to the result.
+    run for `update_communities`. `max_memberships` above 1 and `hierarchy` each add a frame to the result. With
+    `bipartite`, the two ends are separate id spaces, and every table with `id` also has `side`.
     """
     flat = c, seed, partitions, max_supersteps, exchange, checkpoint_dir, runs, refine, resolution, skip_invalid, state
-    options = Options(*flat, min_size, max_size, max_memberships, hierarchy)
-    inputs = check_inputs(edges, src, dst, weight, vertices, previous)
-    run = Run(inputs.edges.sparkSession, options, {"src": src, "dst": dst, "weight": weight})
-    return run.staged(inputs)._committed()
+    options = Options(*flat, min_size, max_size, max_memberships, hierarchy, bipartite)
+    inputs = check_inputs(edges, src, dst, weight, vertices, previous, bipartite=bipartite)
+    return Run(inputs.edges.sparkSession, options, inputs.names).staged(inputs)._committed()

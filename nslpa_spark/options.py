@@ -45,6 +45,7 @@ class Options:
     max_size: int | None = option(None, int, "divide larger communities")
     max_memberships: int = option(1, int, "the most communities that a vertex may be in; 8 with --memberships")
     hierarchy: bool = False  # the flag of this name says where it goes
+    bipartite: bool = option(False, bool, "src and dst are two kinds of thing, each with ids of its own")
 
     def __post_init__(self) -> None:
         self._require("c", self.c == "auto" or _is(self.c, Real, 0, 1), 'a number from 0 to 1, or "auto"')
@@ -58,7 +59,7 @@ class Options:
             if getattr(self, name) is not None:
                 checked_path(name, getattr(self, name))
         self._require("resolution", _is(self.resolution, Real, 0, 1e6) and self.resolution > 0, "above 0, up to 1e6")
-        for name in ("refine", "skip_invalid", "hierarchy"):
+        for name in ("refine", "skip_invalid", "hierarchy", "bipartite"):
             self._require(name, isinstance(getattr(self, name), bool), "true or false")
         if self.resolution != 1 and not self.refine:
             raise InputError("resolution has no effect without refine. Add --refine (refine=True), or leave it out.")
@@ -77,8 +78,8 @@ class Options:
             refuse_in_updates({name: getattr(self, name) for name in BEYOND_FLAT})
 
     def trials(self) -> list[tuple[float, int]]:
-        """The (c, seed) pairs to try."""
-        values = AUTO_C if self.c == "auto" else (float(self.c),)
+        """The (c, seed) pairs to try. A two-sided graph has no triangles, so there every c votes as 0 does."""
+        values = (0.0,) if self.bipartite else AUTO_C if self.c == "auto" else (float(self.c),)
         return [(c, int(self.seed) + run) for c in values for run in range(self.runs)]
 
     def kept(self) -> dict[str, Any]:
@@ -86,7 +87,7 @@ class Options:
         whole = {name: int(getattr(self, name)) for name in ("seed", "max_supersteps", "runs")}
         numbers = {"c": self.c if self.c == "auto" else float(self.c), "resolution": float(self.resolution)}
         others = {"partitions": self.partitions and int(self.partitions), "refine": self.refine}
-        return {**whole, **numbers, **others, "skip_invalid": self.skip_invalid}
+        return {**whole, **numbers, **others, "skip_invalid": self.skip_invalid, "bipartite": self.bipartite}
 
     def _require(self, name: str, holds: object, wanted: str) -> None:
         if not holds:

@@ -88,7 +88,7 @@ class Phases:
             f"{partitions:,} partitions" if partitions > 1 else "one partition" + " and count its overlaps" * overlaps
         )
         with self.progress.phase("pack", f"build {what}"):
-            graph = pack(exchange, loaded, weighted, overlaps, rows=keeps_rows)
+            graph = pack(exchange, loaded, weighted, overlaps, rows=keeps_rows, sided=self.options.bipartite)
             exchange.release(*loaded)  # if they are its store's, no attempt can follow
         check_total(graph.total_weight)
         if self.options.refine:
@@ -142,6 +142,7 @@ class Phases:
             carry_over=carried,
             warnings=tuple(self.progress.warnings),
             exchange=self.usable_exchange,
+            bipartite=self.options.bipartite,
         )
 
     def _warn(self, census: Census, work: Work, share: float) -> None:

@@ -64,6 +64,8 @@ class Report:
     size_bounds: dict[str, int | None] | None = None
     levels: tuple[Level, ...] | None = None
     memberships: dict[str, int] | None = None
+    bipartite: bool = False
+    missing_from_vertices: dict[str, int] | None = None
 
     @staticmethod
     def _from_dict(fields: dict[str, Any]) -> Report:

@@ -40,7 +40,7 @@ class Result:
 
     @property
     def communities(self) -> DataFrame:
-        """`id`, in the input's type, and `community` (long)."""
+        """`id`, in the input's type, and `community` (long). With `bipartite`, each `id` is followed by `side`."""
         return self._held("communities")
 
     @property

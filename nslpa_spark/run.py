@@ -6,6 +6,7 @@ import math
 from collections.abc import Mapping
 from contextlib import nullcontext
 from dataclasses import fields, replace
+from functools import partial
 from typing import Any
 
 from pyspark.sql import DataFrame, SparkSession
@@ -18,11 +19,13 @@ from nslpa_spark.communities.number import numbered
 from nslpa_spark.communities.previous import Previous, carry_ids, read_previous
 from nslpa_spark.communities.solve import Solution, best_trial
 from nslpa_spark.exchange.steps import EDGES_PER_TASK, Exchange
+from nslpa_spark.graph.doubts import ids_on_both_sides, look_alikes, missing_from_vertices
 from nslpa_spark.graph.inputs import Inputs
 from nslpa_spark.graph.load import load
 from nslpa_spark.graph.packed import Graph
 from nslpa_spark.graph.sizing import check_fit
 from nslpa_spark.kernels.superstep import Rule
+from nslpa_spark.naming import are_two_kinds
 from nslpa_spark.options import Options
 from nslpa_spark.phases import Census, Phases
 from nslpa_spark.platform.settings import engine_settings, lookup_side, settings
@@ -41,6 +44,7 @@ class Run(Phases):
         super().__init__(spark, options)
         self.previous: Previous | None = None
         self.checkpoints: Checkpoints | None = None
+        self.missing: dict[str, int] | None = None  # from the table of vertices
         self.divided = True  # whether the hierarchy, if there is one, converged
 
     def staged(self, inputs: Inputs) -> Result:
@@ -49,7 +53,7 @@ class Run(Phases):
             if self.keeper:
                 self.keeper.prepare(inputs.id_type)
             self._load(inputs)  # under the caller's settings, since it runs the caller's plans
-            return self.with_working_store(self._attempt)
+            return self.with_working_store(partial(self._attempt, inputs))
 
     def _load(self, inputs: Inputs) -> None:
         """Evaluate the caller's frames, once, and choose the partitions."""
@@ -60,19 +64,42 @@ class Run(Phases):
             if inputs.previous is not None:
                 self.previous = read_previous(inputs.previous, self.keys, self.store, self.keeper is not None)
                 kept += [self.previous.rows, self.previous.pinned]
+            if warning := look_alikes(self.keys.dictionary):
+                self.progress.warn(warning)
         self.sizing = self.loaded.sizing(self.options.partitions)
         check_fit(self.spark, self.sizing)
         if isinstance(self.store, DurableStore):
             self.checkpoints = Checkpoints(self.store, self._identity())
 
-    def _attempt(self, working: Store) -> Result:
+    def _attempt(self, inputs: Inputs, working: Store) -> Result:
         exchange, loaded = Exchange(working, self.sizing.partitions, self.sizing.rows), self.loaded
         tasks = max(exchange.tasks, min(self.platform.cores(), math.ceil(self.sizing.rows / EDGES_PER_TASK)))
         with settings(self.spark, engine_settings(tasks)):
+            self._check_kinds(exchange, str(inputs.names["src"]), str(inputs.names["dst"]))
             overlaps = any(c for c, _ in self.options.trials())
             graph = self.packed(exchange, loaded.parcels, loaded.weighted, overlaps, self.keeper is not None)
+            if inputs.vertices is not None and inputs.lists_all:
+                self._check_listed(graph)
             loop = Loop(self.progress, self.usable_exchange, self.checkpoints)
             return self._finish(graph, loop, *best_trial(graph, loop, self.options, self.previous))
+
+    def _check_kinds(self, exchange: Exchange, src: str, dst: str) -> None:
+        if self.options.bipartite or not are_two_kinds(src, dst):
+            return
+        with self.progress.phase("load", f"compare the ids of {src!r} and {dst!r}"):
+            if shared := ids_on_both_sides(exchange, self.loaded.parcels[0]):
+                self.progress.warn(
+                    f"{shared:,} id(s) are in both {src!r} and {dst!r}, and each is taken for one vertex. If those are "
+                    "two kinds of thing, add --bipartite (bipartite=True)."
+                )
+
+    def _check_listed(self, graph: Graph) -> None:
+        self.missing = missing = missing_from_vertices(graph)
+        if missing["vertices"]:
+            self.progress.warn(
+                f"{missing['vertices']:,} id(s), at {missing['edges']:,} edge(s), are missing from the vertices that "
+                "were given. They were added."
+            )
 
     def _finish(self, graph: Graph, loop: Loop, best: Solution, trials: list[Trial]) -> Result:
         store, count, carried, keeper = graph.exchange.store, best.measures.communities, None, self.keeper
@@ -87,11 +114,14 @@ class Run(Phases):
             assigned = best.members.join(lookup_side(totals.select("piece", "community"), count), "piece", "inner")
             communities = self.store.hold(self.keys.restored(assigned.select("key", "community")), eager=False)
             summary = self.store.hold(totals.select("community", "size", "internal_edges", "conductance"), eager=False)
-            check_result(communities, summary, self.keys.of("id"), graph, count)
+            check_result(communities, summary, self.keys.of_restored(), graph, count)
         if keeper:
             with self.progress.phase("keep", "write the state"):
                 keeper.write(graph, self.loaded, best.c > 0, assigned, self.previous)
-        more, said = dict[str, DataFrame](), dict[str, Any](size_bounds=best.size_bounds)
+        more, said = (
+            dict[str, DataFrame](),
+            dict[str, Any](size_bounds=best.size_bounds, missing_from_vertices=self.missing),
+        )
         if self.options.max_memberships > 1:
             more["memberships"], said["memberships"] = self._memberships(graph, best, assigned)
         if self.options.hierarchy:
@@ -139,7 +169,7 @@ class Run(Phases):
             **{name: given[name] for name in ("seed", "max_supersteps", "exchange", "runs", "refine")},
             "c": sorted({c for c, _ in self.options.trials()}),
             "resolution": float(self.options.resolution),
-            **{name: given[name] for name in ("min_size", "max_size") if getattr(self.options, name)},
+            **{name: given[name] for name in ("min_size", "max_size", "bipartite") if getattr(self.options, name)},
             "partitions": self.sizing.partitions,
             "edges": [self.loaded.rows, *self.loaded.fingerprint],
             "previous": self.previous and self.previous.fingerprint,

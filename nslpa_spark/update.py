@@ -3,22 +3,26 @@
 from __future__ import annotations
 
 import os
+from typing import TYPE_CHECKING
 
-from pyspark.sql import DataFrame
+from pyspark.sql import Column, DataFrame
 
-from nslpa_spark.graph.inputs import require_frame
+from nslpa_spark.graph.given import as_frame, session_of
 from nslpa_spark.result import Result
 from nslpa_spark.updates.run import Update
 
+if TYPE_CHECKING:
+    import pandas as pd
+
 
 def update_communities(
-    changes: DataFrame,
+    changes: DataFrame | pd.DataFrame,
     *,
     state: str | os.PathLike[str],
     batch_id: int | None = None,
-    src: str | None = None,
-    dst: str | None = None,
-    weight: str | None = None,
+    src: str | Column | None = None,
+    dst: str | Column | None = None,
+    weight: str | Column | None = None,
     skip_invalid: bool | None = None,
     exchange: str | None = None,
     checkpoint_dir: str | os.PathLike[str] | None = None,
@@ -29,12 +33,13 @@ def update_communities(
     runs: int | None = None,
     refine: bool | None = None,
     resolution: float | None = None,
+    bipartite: bool | None = None,
 ) -> Result:
     """Add and remove edge rows in a state that `detect_communities(state=)` has kept, and mend its communities.
 
     `changes` has the two ends, the weight if the state has one, and Delta's or Iceberg's `_change_type`; without that
     column, every row is added. The state is committed before this returns. A `batch_id` that was applied already
-    changes nothing. Options left at None are the state's, and `c` to `resolution` may not differ from those.
+    changes nothing. Options left at None are the state's, and `c` to `bipartite` may not differ from those.
 
     The result also has `moved` and `events`. docs/updates.md has the details.
     """
@@ -46,8 +51,9 @@ def update_communities(
         "seed": seed,
     }
     options |= {"partitions": partitions, "max_supersteps": max_supersteps, "runs": runs}
-    options |= {"refine": refine, "resolution": resolution}
-    update = Update(require_frame(changes, "changes").sparkSession, state, batch_id, options)
+    options |= {"refine": refine, "resolution": resolution, "bipartite": bipartite}
+    changes = as_frame(session_of(changes), changes, "changes", None)
+    update = Update(changes.sparkSession, state, batch_id, options)
     if update.is_repeat:
         return update.repeated()
     return update.staged(changes, {"src": src, "dst": dst, "weight": weight})._committed()

@@ -102,3 +102,14 @@ def whole_of(rows):
 
 def by_key(whole, values):
     return dict(zip(whole.keys.tolist(), values.tolist(), strict=True))
+
+
+def two_sided(groups=8, left=30, right=20, degree=8, noise=0.2, seed=0):
+    """Rows whose ends are both numbered from 0, and each (id, side)'s planted group. Noise leaves the group."""
+    draw, rows = random.Random(seed), set()
+    for u in range(groups * left):
+        for _ in range(degree):
+            group = (u // left + (draw.randrange(1, groups) if draw.random() < noise else 0)) % groups
+            rows.add((u, group * right + draw.randrange(right)))
+    truth = {(u, "src"): u // left for u, _ in rows} | {(v, "dst"): v // right for _, v in rows}
+    return sorted(rows), truth

@@ -96,3 +96,19 @@ def assert_refined(graph, labels, resolution=1, fixed=()):
     pinned = {labels[vertex] for vertex in fixed if vertex in labels}
     for (a, b), weight in between.items():
         assert {a, b} <= pinned or weight - scale * volume[a] * volume[b] <= MARGIN * max(cut[a], cut[b])
+
+
+def two_sided_graph(rows):
+    """Its vertices are (id, side)."""
+    return graph_of([((u, "src"), (v, "dst"), *weight) for u, v, *weight in rows])
+
+
+def barber(graph, labels, resolution=1):
+    """As Barber (2007) defines it: over all pairs of one vertex from each side."""
+    strength, total = dict(graph.degree(weight="weight")), sum(weight for *_, weight in graph.edges(data="weight"))
+    found = Fraction(0)
+    for group in groups(labels) if total else ():
+        for u, v in ((u, v) for u in group if u[1] == "src" for v in group if v[1] == "dst"):
+            weight = graph.get_edge_data(u, v, {"weight": 0})["weight"]
+            found += weight - Fraction(resolution) * strength[u] * strength[v] / total
+    return float(found / (total or 1))

@@ -79,7 +79,9 @@ COMMANDS: dict[str, tuple[str, dict[str, list[Field]]]] = {
         "check a result with plain Spark SQL; exit status 3 if it fails",
         {
             "input": _of(Source) + _of(Assignment) + _of(Earlier),
-            "the run's options": _of(Options, "c", "refine", "resolution", "min_size", "max_size", "skip_invalid")
+            "the run's options": _of(
+                Options, "c", "refine", "resolution", "min_size", "max_size", "skip_invalid", "bipartite"
+            )
             + _of(Checking),
             **_CHECKING,
         },
@@ -88,13 +90,13 @@ COMMANDS: dict[str, tuple[str, dict[str, list[Field]]]] = {
         "score any assignment of vertices to communities",
         {
             "input": _of(Source, "input", "src", "dst", "weight", "where") + _of(Assignment),
-            "scoring": _of(Scoring) + _of(Options, "skip_invalid"),
+            "scoring": _of(Scoring) + _of(Options, "skip_invalid", "bipartite"),
             **_CHECKING,
         },
     ),
     "estimate": (
         "print the counts, partitions and memory of a run, without running it",
-        {"input": _of(Source), "algorithm": _of(Options, "partitions", "skip_invalid"), **_CHECKING},
+        {"input": _of(Source), "algorithm": _of(Options, "partitions", "skip_invalid", "bipartite"), **_CHECKING},
     ),
 }
 

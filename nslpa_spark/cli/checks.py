@@ -18,7 +18,6 @@ from nslpa_spark.errors import InputError
 from nslpa_spark.evaluation import scores
 from nslpa_spark.evaluation import verify as verification
 from nslpa_spark.graph.estimate import estimate_run
-from nslpa_spark.graph.inputs import check_inputs
 from nslpa_spark.graph.sizing import check_fit, gigabytes
 from nslpa_spark.io.sinks import read_file
 from nslpa_spark.io.sources import ReadOptions, read_hierarchy, read_memberships
@@ -30,13 +29,13 @@ from nslpa_spark.report import FORMAT_VERSION
 
 def verify(arguments: Arguments) -> list[str]:
     """Returns the checks that failed."""
-    source, assignment, earlier = arguments.get(Source), arguments.get(Assignment), arguments.get(Earlier)
+    assignment, earlier = arguments.get(Assignment), arguments.get(Earlier)
     with _session(arguments) as spark:
         (options, at_rest), levels = _options_of_run(spark, arguments), arguments.get(Checking).hierarchy
-        graph = read_graph(spark, source, arguments.get(ReadOptions), options.skip_invalid)
-        communities = read_communities(spark, assignment.result, assignment.result_where)
-        previous = read_previous(spark, earlier.previous, earlier.previous_where)
-        assert communities is not None
+        has_report = arguments.get(Checking).report is not None
+        graph, where = read_graph(spark, arguments, options.bipartite if has_report else None), assignment.result_where
+        communities = read_communities(spark, str(assignment.result), where, graph.bipartite)
+        previous = read_previous(spark, earlier, graph.bipartite)
         verdict = verification.verify(
             graph.edges,
             communities,
@@ -51,7 +50,8 @@ def verify(arguments: Arguments) -> list[str]:
             min_size=options.min_size,
             max_size=options.max_size,
             at_rest=at_rest,
-            hierarchy=None if levels is None else said(read_hierarchy(spark, levels, assignment.result_where)).frame,
+            hierarchy=None if levels is None else said(read_hierarchy(spark, levels, where, graph.bipartite)).frame,
+            bipartite=graph.bipartite,
         )
     promise = "no move or merge raises modularity" if options.refine else f"none is active at c = {options.c:g}"
     promises = [promise] * at_rest + ["sizes keep their bounds"] * bool(options.min_size or options.max_size)
@@ -65,14 +65,18 @@ def verify(arguments: Arguments) -> list[str]:
 
 
 def evaluate(arguments: Arguments) -> list[str]:
-    source, assignment, scoring = arguments.get(Source), arguments.get(Assignment), arguments.get(Scoring)
+    assignment, scoring = arguments.get(Assignment), arguments.get(Scoring)
     skip_invalid, folder = arguments.get(Options).skip_invalid, arguments.get(Scratch).checkpoint_dir
     with _session(arguments) as spark:
-        graph = read_graph(spark, source, arguments.get(ReadOptions), skip_invalid)
-        communities = said(read_memberships(spark, str(assignment.result), assignment.result_where)).frame
-        truth = read_truth(spark, scoring)
+        graph = read_graph(spark, arguments)
         found = scores.evaluate(
-            graph.edges, communities, truth=truth, weight=graph.weight, skip_invalid=skip_invalid, checkpoint_dir=folder
+            graph.edges,
+            said(read_memberships(spark, str(assignment.result), assignment.result_where, graph.bipartite)).frame,
+            truth=read_truth(spark, scoring, graph.bipartite),
+            weight=graph.weight,
+            skip_invalid=skip_invalid,
+            checkpoint_dir=folder,
+            bipartite=graph.bipartite,
         )
     if scoring.json:
         print(json.dumps(asdict(found), indent=2))
@@ -82,10 +86,9 @@ def evaluate(arguments: Arguments) -> list[str]:
 
 
 def estimate(arguments: Arguments) -> list[str]:
-    source, options = arguments.get(Source), arguments.get(Options)
+    options = arguments.get(Options)
     with _session(arguments) as spark:
-        graph = read_graph(spark, source, arguments.get(ReadOptions), options.skip_invalid)
-        found = estimate_run(check_inputs(graph.edges, "src", "dst", graph.weight, graph.vertices), options)
+        found = estimate_run(read_graph(spark, arguments).checked(), options)
         _print_table(
             {
                 "rows": found.rows,
@@ -101,6 +104,8 @@ def estimate(arguments: Arguments) -> list[str]:
 
 @contextmanager
 def _session(arguments: Arguments) -> Iterator[SparkSession]:
+    for settings in (Source, ReadOptions):  # what is wrong with them shows before Spark starts
+        arguments.get(settings)
     with command_session(arguments.get(Machine)) as spark:
         with scratch(spark, arguments.get(Scratch).checkpoint_dir):  # a refusal comes before any data is read
             pass
@@ -120,6 +125,7 @@ def _options_of_run(spark: SparkSession, arguments: Arguments) -> tuple[Options,
             is_later = report["format_version"] > FORMAT_VERSION
             bounds = report.get("size_bounds") or {}
             ran = {name: report[name] for name in ("c", "refine", "resolution")}
+            ran["bipartite"] = report.get("bipartite", False)
             given = overridden(ran | {name: bounds.get(name) for name in ("min_size", "max_size")}, given)
         except Exception as error:  # each file system has its own exceptions
             if is_outage(error):

@@ -17,7 +17,7 @@ from nslpa_spark.cli.session import Detecting, command_session
 from nslpa_spark.cli.settings import Earlier, Gates, Machine, Outputs, Source
 from nslpa_spark.errors import InputError
 from nslpa_spark.evaluation import page
-from nslpa_spark.graph.inputs import Inputs, check_inputs
+from nslpa_spark.graph.inputs import Inputs
 from nslpa_spark.io.sinks import check_file
 from nslpa_spark.io.sinks.base import already_exists
 from nslpa_spark.io.sources import ReadOptions
@@ -30,7 +30,7 @@ MEMBERSHIPS = 8
 def detect(arguments: Arguments) -> list[str]:
     """Returns the gates that failed."""
     source, earlier, outputs = arguments.get(Source), arguments.get(Earlier), arguments.get(Outputs)
-    options, gates, reading = _options(arguments, outputs), arguments.get(Gates), arguments.get(ReadOptions)
+    options, gates, _ = _options(arguments, outputs), arguments.get(Gates), arguments.get(ReadOptions)
     columns = {"src": source.src, "dst": source.dst, "weight": source.weight, "where": source.where}
     refuse_plainly_shared_places(arguments)
     if outputs.html:
@@ -46,10 +46,12 @@ def detect(arguments: Arguments) -> list[str]:
         publisher = Publisher(spark, outputs, memberships=outputs.memberships, hierarchy=outputs.hierarchy)
         if outputs.html:
             check_file(spark, outputs.html)
-        graph = read_graph(spark, source, reading, options.skip_invalid)
-        previous = read_previous(spark, earlier.previous, earlier.previous_where)
-        inputs = check_inputs(graph.edges, "src", "dst", graph.weight, graph.vertices, previous)
-        publisher.check_columns(inputs.id_type)
+        graph = read_graph(spark, arguments)
+        inputs, options = (
+            graph.checked(read_previous(spark, earlier, graph.bipartite)),
+            replace(options, bipartite=graph.bipartite),
+        )
+        publisher.check_columns((inputs.sides or inputs).id_type, graph.bipartite)
         for name in publisher.sinks.keys() & set(WITH_ID):
             publisher.sinks[name].check_values(_ids(inputs))
         with Run(spark, options, columns).staged(inputs) as result:
@@ -83,4 +85,5 @@ def _weighed(edges: DataFrame) -> DataFrame:
 def _ids(inputs: Inputs) -> DataFrame:
     """The ids that the result will have, with repeats."""
     ids = _weighed(inputs.edges).dropna().select(F.explode(F.array("src", "dst")).alias("id"))
-    return ids if inputs.vertices is None else ids.union(inputs.vertices)
+    ids = ids if inputs.vertices is None else ids.union(inputs.vertices)
+    return inputs.sides.untagged(ids).select("id") if inputs.sides else ids

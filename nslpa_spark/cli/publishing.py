@@ -51,11 +51,12 @@ class Publisher:
     def places(self) -> list[str]:
         return [*self._targets.values(), *filter(None, [self._report])]
 
-    def check_columns(self, id_type: T.DataType | None) -> None:
+    def check_columns(self, id_type: T.DataType | None, bipartite: bool = False) -> None:
         """Of the frames with ids, given their type; or else of the others."""
         for name, sink in self.sinks.items():
             if (name in WITH_ID) == (id_type is not None):
-                columns = ({"id": id_type} if id_type else {}) | _COLUMNS[name]
+                columns = ({"id": id_type} if id_type else {}) | ({"side": T.StringType()} if bipartite else {})
+                columns |= _COLUMNS[name]
                 sink.check(T.StructType([T.StructField(*column) for column in columns.items()]))
 
     def publish(self, result: Result, pages: Mapping[str, str] | None = None) -> None:
@@ -86,7 +87,8 @@ def describe(report: Report, span: str = "since previous") -> str:
     effort = f"after {report.supersteps} supersteps" if report.supersteps or report.partitions > 1 else "in one task"
     lines = [
         f"\n{report.communities:,} communities among {report.vertices:,} vertices and {report.edges:,} edges",
-        f"modularity {report.modularity:.4f}; the largest community holds {report.largest_community_share:.1%}",
+        f"{'bipartite ' * report.bipartite}modularity {report.modularity:.4f}; "
+        f"the largest community holds {report.largest_community_share:.1%}",
         f"{'converged' if report.converged else 'NOT converged'} {effort}, {report.seconds['total']:.1f} s",
     ]
     if len(report.trials) > 1:

@@ -23,7 +23,7 @@ from nslpa_spark.io.delta import delta_table, is_delta
 from nslpa_spark.io.sinks.base import refusing
 from nslpa_spark.platform.files import SparkPath
 from nslpa_spark.platform.tables import TableName
-from nslpa_spark.updates.batch import check_changes, id_type_of
+from nslpa_spark.updates.batch import id_type_of, typed_changes
 from nslpa_spark.updates.manifest import Manifest
 from nslpa_spark.updates.stored import Stored
 
@@ -117,8 +117,8 @@ def _apply(arguments: Arguments, batch: DataFrame, batch_id: int, are_files: boo
         if not frames:  # Spark leaves out empty files
             ends = (F.lit(None).cast(id_type_of(run.manifest)).alias(end) for end in ("src", "dst"))
             return run.spark.range(0).select(*ends, *[F.lit(0.0).alias("weight")] * run.manifest.weighted)
-        if len({frame.schema["src"].dataType for frame in frames}) > 1:  # a union would cast them as it likes
-            frames = [check_changes(frame, run.manifest, update.columns_of(frame)).edges for frame in frames]
+        if len({tuple(frame.dtypes[:2]) for frame in frames}) > 1:  # a union would cast them as it likes
+            frames = [typed_changes(frame, run.manifest, update.columns_of(frame))[0] for frame in frames]
         typed = (f if CHANGE_TYPE in f.columns else f.withColumn(CHANGE_TYPE, F.lit("insert")) for f in frames)
         return reduce(lambda left, right: left.unionByName(right), typed)
 

@@ -58,10 +58,11 @@ def read(run: Update, arguments: Arguments, source: str | DataFrame) -> DataFram
     named |= {role: None for role in _ROLES[:2] if role not in given and named[role] == role}  # so they are guessed
     id_type = "long" if isinstance(kind, INTEGERS) else "string" if isinstance(kind, T.StringType) else None
     options = replace(options, id_type=options.id_type or id_type)
-    reading = read_changes(
-        run.spark, source, options, **named, where=given.get("where"), skip_invalid=run.options.skip_invalid
-    )
+    bipartite = run.options.bipartite or given.get("bipartite")
+    reading = read_changes(run.spark, source, options, given.get("where"), run.options.skip_invalid, bipartite, **named)
     log.info("%s", reading.description)
+    if reading.bipartite and not run.options.bipartite:
+        raise InputError("The changes have two sides, and the state has one. Make a new state with --bipartite.")
     if reading.vertices is not None:
         run.progress.warn("The changes declare vertices. Only their edges are applied.")
     return reading.frame
@@ -85,7 +86,7 @@ def apply(
         result = run.repeated() if run.is_repeat else run.staged(frame := changes(), columns_of(frame))
     with result:
         if not (failures := failed_gates(arguments.get(Gates), result.report)):
-            publisher.check_columns(result.communities.schema["id"].dataType)
+            publisher.check_columns(result.communities.schema["id"].dataType, result.report.bipartite)
             for name in publisher.sinks.keys() & {"communities", "moved"}:
                 publisher.sinks[name].check_values(getattr(result, name).select("id"))
             if run.batch_id is not None:  # without one, a retry after a failed publish would apply the batch twice

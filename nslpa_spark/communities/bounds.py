@@ -25,7 +25,7 @@ from nslpa_spark.graph.packed import read_partition
 from nslpa_spark.kernels.bounds import bounded
 from nslpa_spark.kernels.gather import Edges, assembled, edges_of
 from nslpa_spark.kernels.hashing import owners
-from nslpa_spark.kernels.partition import strengths
+from nslpa_spark.kernels.partition import volumes_of
 from nslpa_spark.kernels.refinement import Work, refine
 from nslpa_spark.kernels.small import Bounds
 from nslpa_spark.kernels.superstep import GROUPED, Rule
@@ -116,7 +116,7 @@ def _send(tasks: int, inbox: Inbox) -> Iterator[Parcel]:
     (labels, marks, _), earlier = PLAIN.known(partition, inbox), given_state(partition, inbox, PLAIN.rule)
     rows = np.flatnonzero(marks[: partition.size] & GROUPED)
     columns = {"key": partition.keys, "label": labels, "earlier": earlier.labels, "flags": earlier.flags}
-    columns["volume"], homes = strengths(partition, 0.0), owners(labels[rows], tasks)
+    columns["volume"], homes = volumes_of(partition), owners(labels[rows], tasks)
     yield from addressed(homes, tasks, "vertices", {name: values[rows] for name, values in columns.items()})
     edges, _ = edges_of(partition if tasks == 1 else inner_partition(partition, labels), rows)
     yield from addressed_rows(homes, tasks, "edges", edges)

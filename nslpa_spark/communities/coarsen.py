@@ -33,7 +33,8 @@ def coarsen(graph: Graph, members: DataFrame, inside: DataFrame | None, marks: C
         edges = exchange.deliver(exchange.step(step, *graph.whole(), *labels.parcels, *inner))
         rows = edges.total("edges") + edges.total("loops")
         partitions = min(graph.partitions, default_partitions(edges.total("edges") + edges.total("roots")))
-        coarse = pack(Exchange(exchange.store, partitions, rows), (edges,), weighted=True, volumes=True)
+        smaller = Exchange(exchange.store, partitions, rows)
+        coarse = pack(smaller, (edges,), weighted=True, volumes=True, sided=graph.sided)
         kept.append(coarse.built.held)
     return coarse
 

@@ -25,6 +25,7 @@ from nslpa_spark.errors import InputError
 from nslpa_spark.exchange.parcels import Arrays, Inbox, Parcel, note
 from nslpa_spark.graph.packed import Graph, read_partition
 from nslpa_spark.kernels.levels import connected
+from nslpa_spark.kernels.masses import crowding
 from nslpa_spark.kernels.refinement import LEVEL_SUPERSTEPS, Work
 from nslpa_spark.kernels.superstep import SEEDED, Rule
 from nslpa_spark.kernels.whole import Whole
@@ -68,9 +69,9 @@ def divide(graph: Graph, loop: Loop, options: Options, best: Solution, assigned:
 
 
 def as_rows(paths: DataFrame) -> DataFrame:
-    """From `id` and `path`."""
-    rows = paths.select("id", "path", F.posexplode("path").alias("level", "community"))
-    return rows.select("id", "level", "community", F.get("path", F.col("level") - 1).alias("parent"))
+    """From `id`, any `side`, and `path`."""
+    rows = paths.select("*", F.posexplode("path").alias("level", "community"))
+    return rows.select(*paths.columns[:-1], "level", "community", F.get("path", F.col("level") - 1).alias("parent"))
 
 
 def _merges(finest: Spread, work: Work, rule: Rule) -> tuple[DataFrame, list[Arrays]]:
@@ -101,7 +102,7 @@ def _climb(rule: Rule, first: int, inbox: Inbox) -> Iterator[Parcel]:
     keys = pieces = level.keys[: level.size]
     for depth in itertools.count(first):
         yield Parcel(inbox.part, "levels", {"at": keys, "depth": np.full(len(keys), depth), "piece": pieces})
-        loss = level.weights.sum() / total + np.square(level.volumes / total).sum()
+        loss = level.weights.sum() / total + crowding(level.volumes, total).sum()
         yield note(depth=depth, communities=level.size, loss=loss)
         if level.partitions > 1:
             return

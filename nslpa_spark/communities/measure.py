@@ -22,7 +22,7 @@ class Measures:
     sizes: tuple[tuple[int, int], ...]  # (size, how many), ascending; at most sqrt(2 * vertices) of them
     total: float  # of the volumes
     coverage: float
-    crowding: float  # the sum of squared volume shares
+    crowding: float  # the coverage that chance would give
 
     @property
     def communities(self) -> int:
@@ -41,16 +41,18 @@ class Measures:
 
 def measure(graph: Graph, members: DataFrame) -> Measures:
     counts = [F.count("*").alias("size"), F.sum("inner").alias("internal_edges")]
+    volumes = {"volume": F.col("strength" if graph.weighted else "degree")}
+    volumes |= {"dst_volume": volumes["volume"] * F.col("key").bitwiseAND(1)} if graph.sided else {}
     if graph.weighted:
-        weights = members.withColumnRenamed("strength", "volume")
-        totals = _sums_in_any_order(weights, ["piece"], ["volume", "cut"], *counts)
+        totals = _sums_in_any_order(members.withColumns(volumes), ["piece"], [*volumes, "cut"], *counts)
     else:
-        volume = F.sum("degree").cast("double")
-        cut = volume - 2 * F.sum("inner")
-        totals = members.groupBy("piece").agg(*counts, volume.alias("volume"), cut.alias("cut"))
+        sums = [F.sum(values).cast("double").alias(name) for name, values in volumes.items()]
+        cut = F.sum("degree").cast("double") - 2 * F.sum("inner")
+        totals = members.groupBy("piece").agg(*counts, *sums, cut.alias("cut"))
     totals, total = graph.exchange.store.hold(totals, eager=False), graph.total_weight
-    volume, cut = (F.col(name) / (total or 1.0) for name in ("volume", "cut"))
-    rows = totals.groupBy("size").agg(F.count("*"), _share_sum(volume - cut), _share_sum(volume * volume)).collect()
+    volume, dst, cut = (F.col(name) / (total or 1.0) for name in ("volume", "dst_volume", "cut"))
+    crowding = 4 * (volume - dst) * dst if graph.sided else volume * volume
+    rows = totals.groupBy("size").agg(F.count("*"), _share_sum(volume - cut), _share_sum(crowding)).collect()
     sizes = tuple(sorted((row[0], row[1]) for row in rows))
     return Measures(totals, sizes, total, math.fsum(row[2] for row in rows), math.fsum(row[3] for row in rows))
 
@@ -59,7 +61,7 @@ def conductance(measures: Measures) -> Column:
     """Of a row of `measures.totals`: its cut over the smaller side's volume, and 0 without a cut."""
     volume, cut = F.col("volume"), F.col("cut")
     other = measures.total - volume
-    if measures.crowding > _DOMINANT**2:  # the total less nearly all of it would be mostly rounding
+    if measures.crowding > 2 * _DOMINANT - 1:  # the total less nearly all of it would be mostly rounding
         dominant = volume > _DOMINANT * measures.total
         rest = _sums_in_any_order(measures.totals.where(~dominant), [], ["volume"]).collect()[0]["volume"]
         other = F.when(dominant, F.lit(rest)).otherwise(other)

@@ -49,7 +49,8 @@ def read_previous(frame: DataFrame, keys: Keys, store: Store, for_state: bool = 
         if count:
             raise InputError(
                 f"previous has {count:,} id(s) that are null, have no community, or have more than one, for example "
-                f"{example or 'null'}. If it holds several days' results, choose one with --previous-where."
+                f"{example or 'null'}. If it holds several days' results, choose one with --previous-where. "
+                + ("Each side must be src or dst." if keys.sides else "If it is two-sided, add --bipartite.")
             )
         digest = F.bit_xor(F.xxhash64("id", "community", "fixed"))
         figures = given.agg(F.count_distinct("community"), F.max("community"), F.max("fixed"), digest).collect()[0]

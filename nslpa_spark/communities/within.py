@@ -11,7 +11,7 @@ from pyspark.sql import DataFrame
 from nslpa_spark.exchange.parcels import Inbox, Parcel, note
 from nslpa_spark.graph.packed import Graph, as_parcels, read_partition
 from nslpa_spark.kernels.jit import Array
-from nslpa_spark.kernels.partition import Partition, inner_arcs, select_arcs, strengths
+from nslpa_spark.kernels.partition import Partition, inner_arcs, select_arcs, volumes_of
 from nslpa_spark.propagation.labels import PLAIN, labelled
 
 
@@ -24,7 +24,7 @@ def within(graph: Graph, members: DataFrame, overlaps: bool) -> Graph:
 
 
 def inner_partition(partition: Partition, labels: Array) -> Partition:
-    return select_arcs(partition, inner_arcs(partition, labels))._replace(volumes=strengths(partition, 0.0))
+    return select_arcs(partition, inner_arcs(partition, labels))._replace(volumes=volumes_of(partition))
 
 
 def _keep_inner(inbox: Inbox) -> Iterator[Parcel]:

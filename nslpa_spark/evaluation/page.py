@@ -12,6 +12,7 @@ from pyspark.sql import DataFrame
 from nslpa_spark.errors import SetupError
 from nslpa_spark.evaluation.digest import Digest, digest
 from nslpa_spark.evaluation.power_law import fit
+from nslpa_spark.graph.sides import as_one_side
 
 
 def require_dependencies() -> None:
@@ -32,6 +33,8 @@ def render(report: Mapping[str, Any], edges: DataFrame, communities: DataFrame, 
     `summary` are the result's.
     """
     require_dependencies()
+    if report.get("bipartite"):
+        edges, (communities,) = as_one_side(edges, communities=communities)
     return compose(report, digest(edges, communities, summary))
 
 

@@ -3,8 +3,9 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
+from typing import TYPE_CHECKING
 
-from pyspark.sql import DataFrame, Row
+from pyspark.sql import Column, DataFrame, Row
 from pyspark.sql import functions as F
 
 from nslpa_spark.errors import InputError
@@ -19,7 +20,14 @@ from nslpa_spark.evaluation.tables import (
     storable,
     tabulate,
 )
+from nslpa_spark.graph.given import as_frame, as_graph, session_of
+from nslpa_spark.graph.inputs import named_edges
+from nslpa_spark.graph.sides import as_one_side
 from nslpa_spark.platform.store import Folder, Store, scratch
+
+if TYPE_CHECKING:
+    import networkx as nx
+    import pandas as pd
 
 
 @dataclass(frozen=True)
@@ -37,32 +45,38 @@ class Scores:
 
 
 def evaluate(
-    edges: DataFrame,
-    communities: DataFrame,
+    edges: DataFrame | pd.DataFrame | nx.Graph,
+    communities: DataFrame | pd.DataFrame,
     *,
-    truth: DataFrame | None = None,
-    src: str = "src",
-    dst: str = "dst",
-    weight: str | None = None,
+    truth: DataFrame | pd.DataFrame | None = None,
+    src: str | Column = "src",
+    dst: str | Column = "dst",
+    weight: str | Column | None = None,
     skip_invalid: bool = False,
     checkpoint_dir: Folder = None,
+    bipartite: bool = False,
 ) -> Scores:
     """Score `communities` (id, community) on the undirected graph of `edges`, and against `truth` (id, community).
 
     Loops count for nothing and repeats are one edge. An id that only `communities` names is an isolated vertex.
     With a column `share`, they are memberships, and all scores but the overlapping NMI take each vertex's largest.
     `truth` may leave vertices out, or name others. `checkpoint_dir` is for a server that allows no checkpoints.
+    With `bipartite`, both tables also have `side`, and the modularity is Barber's.
     """
-    with scratch(edges.sparkSession, checkpoint_dir) as store:
+    spark = session_of(edges, communities, truth)
+    edges = named_edges(as_graph(spark, edges, (src, dst, weight), weight, bipartite)[0], src, dst, weight)[0]
+    communities = as_frame(spark, communities, "communities")
+    truth = None if truth is None else as_frame(spark, truth, "truth")
+    if bipartite:
+        edges, (communities, truth) = as_one_side(edges, communities=communities, truth=truth)
+    with scratch(spark, checkpoint_dir) as store:
         memberships = checked_memberships(store, communities) if has_shares(communities) else None
         communities = communities if memberships is None else strongest(memberships)
         if truth is not None:
             truth = store.hold(
                 truth.select([storable(truth, name, ASSIGNMENT_HINT).alias(name) for name in ("id", "community")])
             )
-        tables = tabulate(
-            store, edges, communities, src=src, dst=dst, weight=weight, skip_invalid=skip_invalid, given=truth
-        )
+        tables = tabulate(store, edges, communities, skip_invalid=skip_invalid, bipartite=bipartite, given=truth)
         members = tables.roster.where(F.col("known") | (F.col("listed") > 0))
         totals = _checked_totals(members, truth is not None)
         nmi = ari = onmi = None
@@ -114,14 +128,14 @@ def _structure(store: Store, tables: Tables, members: DataFrame) -> tuple[int, f
     if not (total := tables.total):
         return members.select("community").distinct().count(), 0.0, 0.0, 0.0
     crossing = tables.links().where(F.col("a_community") != F.col("b_community"))
-    ends = crossing.select(F.explode(F.array("a_community", "b_community")), F.lit(0.0), "weight")
-    rows = members.select("community", "strength", F.lit(0.0).alias("cut")).union(ends)
-    sums = store.hold(
-        rows.groupBy("community").agg(F.sum("strength").alias("volume"), F.sum("cut").alias("cut")), eager=False
-    )
+    ends = crossing.select(F.explode(F.array("a_community", "b_community")), F.lit(0.0), F.lit(0.0), "weight")
+    rows = members.select("community", "strength", "lean", F.lit(0.0).alias("cut")).union(ends)
+    sums = rows.groupBy("community").sum(*rows.columns[1:]).toDF("community", "volume", "lean", "cut")
+    sums = store.hold(sums, eager=False)
     volume, cut = F.col("volume"), F.col("cut")
     dominant = volume > 0.75 * total  # the total less its volume would be mostly rounding, so the rest is added up
-    figures = [F.count("*"), F.sum(cut), F.sum((volume / total) ** 2), F.sum(F.when(~dominant, volume))]
+    by_chance = (volume / total) ** 2 - (F.col("lean") / total) ** 2  # with two sides, 4 * src * dst
+    figures = [F.count("*"), F.sum(cut), F.sum(by_chance), F.sum(F.when(~dominant, volume))]
     count, all_cuts, expected, rest = only_row(sums.agg(*figures))
     other = F.when(dominant, F.lit(rest or 0.0)).otherwise(total - volume)
     smaller = F.greatest(F.least(volume, other), cut)  # both sides hold the cut, whatever rounding says

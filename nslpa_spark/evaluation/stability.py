@@ -46,16 +46,18 @@ def active_vertices(links: DataFrame, members: DataFrame, c: float) -> Found:
 
 def gaining_vertices(links: DataFrame, members: DataFrame, resolution: float, total: float) -> Found:
     """Vertices that would raise modularity by joining a neighbour's community. `total` is the sum of strengths."""
-    volumes = members.groupBy("community").agg(F.sum("strength").alias("volume"))
-    strength, volume = F.col("strength"), F.col("volume")
+    volumes = members.groupBy("community").agg(F.sum("strength").alias("volume"), F.sum("lean").alias("leans"))
+    strength, volume, lean, leans = map(F.col, ("strength", "volume", "lean", "leans"))
     tallies = (
         _tallies(links, F.col("weight"))
-        .join(volumes.toDF("label", "volume"), "label", "inner")
-        .join(members.select("key", "strength"), "key", "inner")
+        .join(volumes.toDF("label", "volume", "leans"), "label", "inner")
+        .join(members.select("key", "strength", "lean"), "key", "inner")
     )
-    leads = _leads(tallies, F.col("votes") - resolution * strength * (volume / total))
+    leads = _leads(tallies, F.col("votes") - resolution * _by_chance(strength, lean, volume, leans, total))
     leads = leads.join(members, "key", "inner").join(volumes, "community", "inner")
-    own = F.coalesce("own", F.lit(0.0)) - resolution * strength * ((volume - strength) / total)
+    own = F.coalesce("own", F.lit(0.0)) - resolution * _by_chance(
+        strength, lean, volume - strength, leans - lean, total
+    )
     return _movers(leads, own, MARGIN * strength)
 
 
@@ -67,12 +69,21 @@ def gaining_merges(links: DataFrame, members: DataFrame, resolution: float, tota
         .agg(F.sum("weight").alias("weight"))
     )
     cuts = between.select(F.explode(F.array("a", "b")).alias("community"), "weight").groupBy("community").sum("weight")
-    sums = members.groupBy("community").agg(F.sum("strength"), F.max("fixed")).join(cuts, "community", "inner")
+    sums = members.groupBy("community").agg(F.sum("strength"), F.sum("lean"), F.max("fixed"))
+    sums = sums.join(cuts, "community", "inner")
     for end in "ab":
-        between = between.join(sums.toDF(end, f"{end}_volume", f"{end}_fixed", f"{end}_cut"), end, "inner")
-    gain = F.col("weight") - resolution * F.col("a_volume") * (F.col("b_volume") / total)
+        between = between.join(
+            sums.toDF(end, f"{end}_volume", f"{end}_lean", f"{end}_fixed", f"{end}_cut"), end, "inner"
+        )
+    chance = _by_chance(F.col("a_volume"), F.col("a_lean"), F.col("b_volume"), F.col("b_lean"), total)
+    gain = F.col("weight") - resolution * chance
     gains = (F.col("gain") > MARGIN * F.greatest("a_cut", "b_cut")) & ~(F.col("a_fixed") & F.col("b_fixed"))
     return find(between.withColumn("gain", gain), gains, "a", "b", "gain")
+
+
+def _by_chance(volume: Column, lean: Column, other: Column, other_lean: Column, total: float) -> Column:
+    """The weight expected between two sets of vertices. The leans take away the pairs on one side, as Barber does."""
+    return volume * (other / total) - lean * (other_lean / total)
 
 
 def _pair(one: Column, other: Column) -> Column:

@@ -13,10 +13,10 @@ from pyspark.sql import types as T
 
 from nslpa_spark.columns import column, common_id_type, field
 from nslpa_spark.errors import InputError
+from nslpa_spark.graph.sides import is_dst
 from nslpa_spark.platform.store import Store
 from nslpa_spark.weights import check_total
 
-_ENDS_HINT = "Name the columns of the edges' ends with --src and --dst."
 ASSIGNMENT_HINT = "An assignment needs the columns id and community."
 
 
@@ -36,6 +36,7 @@ class Tables:
 
     `roster`: one row per id that any input names, with
         key (a unique long), degree, strength, known (whether the graph has it),
+        lean (with two sides, the strength, negative on dst; otherwise 0),
         listed (its rows in the result), community, and
         given and given_last (its least and greatest community in the second assignment).
     """
@@ -64,17 +65,18 @@ def tabulate(
     edges: DataFrame,
     communities: DataFrame,
     *,
-    src: str,
-    dst: str,
-    weight: str | None,
     skip_invalid: bool,
+    bipartite: bool,
     vertices: DataFrame | None = None,
     given: DataFrame | None = None,
 ) -> Tables:
-    """Read each input once. `given` is a second assignment: the fixed vertices, or the known groups."""
+    """Read each input once. `given` is a second assignment: the fixed vertices, or the known groups.
+
+    `edges` have `src`, `dst` and any `weight`. With `bipartite`, all ids are tagged.
+    """
     others = [field(frame, "id") for frame in (communities, vertices, given) if frame is not None]
-    kind = common_id_type(field(edges, src, _ENDS_HINT), field(edges, dst, _ENDS_HINT), *others)
-    pairs = _pairs(store, edges, src, dst, weight, kind, skip_invalid)
+    kind = common_id_type(field(edges, "src"), field(edges, "dst"), *others)
+    pairs = _pairs(store, edges, kind, skip_invalid)
 
     def ids(frame: DataFrame, *rest: Column) -> DataFrame:
         return frame.select(column(frame, "id").cast(kind).alias("id"), *rest)
@@ -99,25 +101,20 @@ def tabulate(
     )
     if vertices is not None and not roster.where(F.col("known") & F.col("id").isNull()).isEmpty():
         raise InputError("The table of vertices holds a null id. --skip-invalid drops such rows.")
+    if bipartite and not roster.where(F.col("id").isNull()).isEmpty():
+        raise InputError("A table holds a null id, or a side other than src and dst.")
+    lean = F.when(is_dst(F.col("id")), -1).otherwise(1) * F.col("strength") if bipartite else F.lit(0.0)
     weights = F.when(proper & (F.col("weight") > 0), F.col("weight"))
     half, lightest = only_row(pairs.agg(F.sum(weights), F.min(weights)))
     check_total(total := 2 * (half or 0.0))
-    return Tables(pairs.where(proper), roster, total, lightest or math.inf)
+    return Tables(pairs.where(proper), roster.withColumn("lean", lean), total, lightest or math.inf)
 
 
-def _pairs(
-    store: Store, edges: DataFrame, src: str, dst: str, weight: str | None, kind: T.DataType, skip_invalid: bool
-) -> DataFrame:
+def _pairs(store: Store, edges: DataFrame, kind: T.DataType, skip_invalid: bool) -> DataFrame:
     """a <= b and weight, once per valid pair of ends."""
-    if weight is not None:
-        found = field(edges, weight, "Name the column of weights with --weight.")
-        if not isinstance(found.dataType, (T.NumericType, T.StringType, T.NullType)):
-            raise InputError(f"Column {found.name!r} holds {found.dataType.simpleString()} values, not weights.")
-    rows = edges.select(
-        column(edges, src).cast(kind).alias("src"),
-        column(edges, dst).cast(kind).alias("dst"),
-        (F.lit(1.0) if weight is None else storable(edges, weight)).alias("raw"),
-    ).withColumn("weight", F.expr("try_cast(raw AS double)"))
+    weighted = "weight" in edges.columns
+    ends = (F.col(end).cast(kind).alias(end) for end in ("src", "dst"))
+    rows = edges.select(*ends, F.col("weight") if weighted else F.lit(1.0).alias("weight"))
     usable = (F.col("weight") >= 0) & (F.col("weight") < float("inf"))  # Spark orders NaN above infinity
     valid = F.col("src").isNotNull() & F.col("dst").isNotNull() & F.coalesce(usable, F.lit(False))
     # Repeats add up in ascending order, so that row order cannot change a weight.
@@ -127,14 +124,14 @@ def _pairs(
         .groupBy(
             F.least("src", "dst").alias("a"),
             F.greatest("src", "dst").alias("b"),
-            F.when(~valid, F.struct("src", "dst", "raw")).alias("invalid"),
+            F.when(~valid, F.struct("src", "dst", "weight")).alias("invalid"),
         )
-        .agg((F.lit(1.0) if weight is None else summed).alias("weight"), F.count("*").alias("rows")),
+        .agg((summed if weighted else F.lit(1.0)).alias("weight"), F.count("*").alias("rows")),
         eager=False,
     )
     invalid = Found(*only_row(pairs.where(F.col("invalid").isNotNull()).agg(F.sum("rows"), F.min("invalid"))))
     if invalid.rows:
-        values = ", ".join(shown(value) for value in invalid.example[: 2 if weight is None else 3])
+        values = ", ".join(shown(value) for value in invalid.example[: 3 if weighted else 2])
         raise InputError(
             f"{invalid.counted('row has', 'rows have')} a null end or a weight that is not a finite number of at "
             f"least 0, such as ({values}). --skip-invalid drops such rows."

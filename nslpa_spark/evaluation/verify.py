@@ -19,6 +19,8 @@ from nslpa_spark.evaluation.connectivity import broken_communities
 from nslpa_spark.evaluation.shapes import hierarchy_problems, size_problems
 from nslpa_spark.evaluation.stability import active_vertices, gaining_merges, gaining_vertices
 from nslpa_spark.evaluation.tables import Found, finding, listing_faults, listing_problems, only_row, shown, tabulate
+from nslpa_spark.graph.inputs import named_edges
+from nslpa_spark.graph.sides import as_one_side
 from nslpa_spark.platform.store import Folder, Store, scratch
 from nslpa_spark.weights import check_range
 
@@ -48,6 +50,7 @@ def verify(
     max_size: int | None = None,
     at_rest: bool = True,
     hierarchy: DataFrame | None = None,
+    bipartite: bool = False,
 ) -> Verdict:
     """Check `communities` (id, community), given the options of the run that made it.
 
@@ -59,17 +62,14 @@ def verify(
         raise InputError(f"--c must be the number from 0 to 1 that the run used, not {c!r}.")
     if not 0 <= resolution < math.inf:
         raise InputError(f"--resolution must be a finite number of at least 0, not {resolution!r}.")
+    edges = named_edges(edges, src, dst, weight)[0]
+    if bipartite:
+        given = {"the result": communities, "vertices": vertices, "previous": fixed, "the hierarchy": hierarchy}
+        edges, (communities, vertices, fixed, hierarchy) = as_one_side(edges, **given)
+        c = 0.0  # no edge has an overlap
     with scratch(edges.sparkSession, checkpoint_dir) as store:
         tables = tabulate(
-            store,
-            edges,
-            communities,
-            src=src,
-            dst=dst,
-            weight=weight,
-            skip_invalid=skip_invalid,
-            vertices=vertices,
-            given=fixed,
+            store, edges, communities, skip_invalid=skip_invalid, bipartite=bipartite, vertices=vertices, given=fixed
         )
         if refine:
             check_range(tables.lightest, tables.total)

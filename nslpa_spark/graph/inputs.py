@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-import sys
+from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any
 
@@ -12,6 +12,8 @@ from pyspark.sql import types as T
 
 from nslpa_spark.columns import CHANGE_TYPE, INTEGERS, column, common_id_type, field, has_change_type
 from nslpa_spark.errors import InputError
+from nslpa_spark.graph.given import as_frame, as_graph, picked, session_of
+from nslpa_spark.graph.sides import SIDES, Sides
 
 
 @dataclass(frozen=True)
@@ -19,6 +21,9 @@ class Inputs:
     edges: DataFrame  # src, dst, a double weight if one is used, and for a batch of changes the text `_change_type`
     vertices: DataFrame | None  # id
     previous: DataFrame | None  # id in its own type, community (long), fixed
+    names: Mapping[str, str | None]  # the user's, for src, dst and weight
+    sides: Sides | None = None  # if all those ids are tagged
+    lists_all: bool = True  # whether `vertices` should have every end
 
     @property
     def id_type(self) -> T.DataType:
@@ -30,61 +35,52 @@ class Inputs:
 
 
 def check_inputs(
-    edges: Any,
-    src: str,
-    dst: str,
-    weight: str | None,
-    vertices: DataFrame | None,
-    previous: DataFrame | None = None,
-    *,
-    changes: bool = False,
+    edges: Any, src: Any, dst: Any, weight: Any, vertices: Any, previous: Any = None, *, bipartite: bool = False
 ) -> Inputs:
-    tables = [] if vertices is None else [require_frame(vertices, "vertices")]
-    if _is_a(edges, "graphframes", "GraphFrame"):
-        edges, tables = edges.edges, [*tables, edges.vertices]
-    edges = require_frame(edges, "edges")
-    ends = [field(edges, src, "Name it with --src (src=)."), field(edges, dst, "Name it with --dst (dst=).")]
-    if ends[0].name == ends[1].name:
-        raise InputError(f"src and dst both name the column {src!r}.")
-    ids = [field(table, "id", "A vertex table needs one.") for table in tables]
-    id_type = common_id_type(*ends, *ids)
-    columns = [
-        column(edges, end.name).cast(id_type).alias(name) for end, name in zip(ends, ("src", "dst"), strict=True)
-    ]
-    if weight is not None:
-        columns.append(_weight(edges, weight))
-    if changes:
-        columns.append(_change_type(edges))
+    spark = session_of(edges, vertices, previous)
+    edges, own = as_graph(spark, edges, (src, dst, weight), weight, bipartite)
+    tables = [as_frame(spark, table, "vertices") for table in (vertices, own) if table is not None]
+    edges, names = named_edges(edges, src, dst, weight)
+    ids = [*end_fields(edges, names), *(field(table, "id", "A vertex table needs one.") for table in tables)]
+    sides = Sides.of(*ids) if bipartite else None
+    id_type = sides.tagged_type if sides else common_id_type(*ids)
+    tables = [sides.tagged_table(table, "vertices") if sides else table for table in tables]
     listed = [table.select(column(table, "id").cast(id_type).alias("id")) for table in tables]
-    return Inputs(
-        _with_numbers(edges.select(*columns)),
-        None if not listed else listed[0] if len(listed) == 1 else listed[0].union(listed[1]),
-        None if previous is None else _previous(require_frame(previous, "previous"), id_type),
+    if previous is not None:
+        previous = as_frame(spark, previous, "previous")
+        previous = _previous(sides.tagged_table(previous, "previous") if sides else previous, id_type)
+    vertices = None if not listed else listed[0] if len(listed) == 1 else listed[0].union(listed[1])
+    return Inputs(with_ids(edges, sides or id_type), vertices, previous, names, sides)
+
+
+def named_edges(
+    edges: DataFrame, src: Any, dst: Any, weight: Any, changes: bool = False
+) -> tuple[DataFrame, dict[str, str | None]]:
+    """`src` and `dst` in their own types, and any `weight` as a double; and the user's names for these."""
+    given = {"src": src, "dst": dst} | ({} if weight is None else {"weight": weight})
+    found = {role: picked(edges, role, name) for role, name in given.items()}
+    names: dict[str, str | None] = {"weight": None} | {role: name for role, (_, name) in found.items()}
+    if names["src"] == names["dst"]:
+        raise InputError(f"src and dst both name the column {names['src']!r}.")
+    edges = edges.select(
+        *(values.alias(role) for role, (values, _) in found.items()), *([_change_type(edges)] if changes else [])
     )
+    if weight is None:
+        return edges, names
+    if not isinstance(kind := edges.schema["weight"].dataType, T.NumericType | T.StringType | T.NullType):
+        raise InputError(f"The weight column {names['weight']!r} holds {kind.simpleString()} values, not numbers.")
+    return edges.withColumn("weight", F.expr("try_cast(weight AS double)")), names
 
 
-def _is_a(value: object, module: str, name: str) -> bool:
-    """Without importing a module that may not be installed."""
-    return isinstance(value, getattr(sys.modules.get(module), name, ()))
+def end_fields(edges: DataFrame, names: Mapping[str, str | None]) -> list[T.StructField]:
+    """Under the user's names, for a message."""
+    return [T.StructField(str(names[end]), edges.schema[end].dataType) for end in SIDES]
 
 
-def require_frame(value: Any, name: str) -> DataFrame:
-    if not isinstance(value, DataFrame) and not _is_a(value, "pyspark.sql.connect.dataframe", "DataFrame"):  # 3.5
-        raise InputError(f"{name} must be a Spark DataFrame, not {type(value).__name__}.")
-    if value.isStreaming:
-        raise InputError(f"{name} is a stream. Call update_communities on each batch, from foreachBatch.")
-    return value
-
-
-def _weight(edges: DataFrame, weight: str) -> Column:
-    kind = field(edges, weight, "Name it with --weight (weight=).").dataType
-    if not isinstance(kind, T.NumericType | T.StringType | T.NullType):
-        raise InputError(f"The weight column {weight!r} holds {kind.simpleString()} values, not numbers.")
-    return column(edges, weight).alias("weight")
-
-
-def _with_numbers(edges: DataFrame) -> DataFrame:
-    return edges.withColumn("weight", F.expr("try_cast(weight AS double)")) if "weight" in edges.columns else edges
+def with_ids(edges: DataFrame, kind: Sides | T.DataType) -> DataFrame:
+    """With both ends in one type."""
+    ends = {end: kind.tagged(F.col(end), end) if isinstance(kind, Sides) else F.col(end).cast(kind) for end in SIDES}
+    return edges.withColumns(ends)
 
 
 def _change_type(changes: DataFrame) -> Column:

@@ -33,7 +33,10 @@ SKETCH = 1024  # smallest hashes kept to estimate the distinct edges, within abo
 SPELLED_ROWS_PER_BATCH = 10_000  # Spark's default, since ids can be long
 EDGES_PER_PARCEL = 10_000  # so that a parcel is one row, and any task can read it whole
 _ENDS = ("src", "dst")
-_CAUSES = ("a null end, or a null, NaN, negative or infinite weight", "a null id in the vertex table")
+_CAUSES = (
+    "a null end, or a null, NaN, negative or infinite weight",
+    "a null id, or an unknown side, in the vertex table",
+)
 _CHANGE_CAUSES = (f"an unknown {CHANGE_TYPE} (known are {', '.join(COPIES)}), {_CAUSES[0]}",)
 
 
@@ -56,7 +59,7 @@ class Loaded:
 def load(inputs: Inputs, store: Store, skip_invalid: bool, first_salt: int = 0) -> Loaded:
     """If two ids have one hash, that reading is dropped whole, and another is made with the next salt."""
     for salt in itertools.count(first_salt):
-        loaded = _load(inputs, Keys(inputs.id_type, salt), store, skip_invalid)
+        loaded = _load(inputs, Keys(inputs.id_type, salt, sides=inputs.sides), store, skip_invalid)
         if not loaded.keys.are_hashed:
             break
         dictionary = dictionary_of(loaded.parcels, loaded.sizing(1).rows, inputs.id_type, store)

@@ -1,7 +1,7 @@
 """The graph as packed partitions: routing the edges, building the partitions, and reading one in a step.
 
 A partition is three parcels, so that a step takes only what it needs: its `layout` (vertices and boundary),
-its `arcs`, and later their `overlaps`.
+its `arcs`, and later their `overlaps`. A fourth has the keys that a table of vertices `listed`.
 """
 
 from __future__ import annotations
@@ -20,8 +20,18 @@ from nslpa_spark.exchange.steps import Exchange, Parcels, addressed
 from nslpa_spark.graph.sizing import EDGES_PER_PARTITION
 from nslpa_spark.kernels.arrays import take
 from nslpa_spark.kernels.hashing import SPARK_SEED, mix_all, owners
+from nslpa_spark.kernels.index import factorize
 from nslpa_spark.kernels.overlap import closed_wedges, clustering_bins, with_overlaps
-from nslpa_spark.kernels.partition import NO_OVERLAPS, NO_WEIGHTS, Boundary, Partition, boundary, build, with_volumes
+from nslpa_spark.kernels.partition import (
+    NO_OVERLAPS,
+    NO_WEIGHTS,
+    Boundary,
+    Partition,
+    boundary,
+    build,
+    with_sides,
+    with_volumes,
+)
 from nslpa_spark.kernels.rows import merged_rows
 
 
@@ -37,6 +47,7 @@ class Graph:
     largest_degree: int
     total_weight: float  # over arcs: twice the edges' weight
     lightest: float  # the least weight above 0
+    sided: bool = False
     shelf: DataFrame | None = None  # once a sparse superstep has needed it
 
     @property
@@ -72,16 +83,17 @@ def pack(
     overlaps: bool = False,
     volumes: bool = False,
     rows: bool = False,
+    sided: bool = False,
 ) -> Graph:
     """Build the partitions. With `overlaps`, a single partition counts them at once, and several trade degrees.
 
     With `volumes`, the graph is one of communities, and the loops say how heavy each is. With `rows`, what
-    building would lose is kept for a state, as the parcels `merged` and `listed`.
+    building would lose is kept for a state, as the parcels `merged`.
     """
     loaded = tuple(parcels.only("edges", "vertices") for parcels in loaded)
     if exchange.partitions > 1:
         loaded = tuple(exchange.forward(partial(_route, exchange.partitions), parcels) for parcels in loaded)
-    step = partial(_build, exchange.partitions, overlaps, volumes=volumes, rows=rows)
+    step = partial(_build, exchange.partitions, overlaps, volumes=volumes, rows=rows, sided=sided)
     built = exchange.deliver(exchange.step(step, *loaded))
     return Graph(
         exchange,
@@ -94,6 +106,7 @@ def pack(
         largest_degree=max((int(part["largest_degree"]) for part in built.notes), default=0),
         total_weight=math.fsum(min(part["weight"], 1e300) for part in built.notes),
         lightest=min((part["lightest"] for part in built.notes), default=math.inf),
+        sided=sided,
     )
 
 
@@ -130,16 +143,19 @@ def _route(partitions: int, inbox: Inbox) -> Iterator[Parcel]:
 
 
 def _build(
-    partitions: int, overlaps: bool, inbox: Inbox, volumes: bool = False, rows: bool = False
+    partitions: int, overlaps: bool, inbox: Inbox, *, volumes: bool, rows: bool, sided: bool
 ) -> Iterator[Parcel]:
     listed = list(inbox.each("vertices"))
     count, edges = sum(len(parcel["src"]) for parcel in listed), concatenated([*listed, *inbox.each("edges")])
     partition = build(edges["src"], edges["dst"], edges["weight"], inbox.part, partitions)
-    partition = with_volumes(partition, edges["src"], edges["dst"], edges["weight"]) if volumes else partition
+    if volumes:
+        partition = with_volumes(partition, edges["src"], edges["dst"], edges["weight"], sided)
+    elif sided:
+        partition = with_sides(partition)
     if rows:
         merged = merged_rows(partition, *(edges[name][count:] for name in ("src", "dst", "weight")))
         yield Parcel(inbox.part, "merged", merged._asdict())
-        yield Parcel(inbox.part, "listed", {"keys": edges["src"][:count]})
+    yield Parcel(inbox.part, "listed", {"keys": (listed_keys := edges["src"][:count].copy())})
     del edges, listed
     border, degrees, totals = boundary(partition), partition.degrees, {}
     yield from as_parcels(inbox.part, partition, border)
@@ -157,4 +173,5 @@ def _build(
         weight = float(partition.weights.sum()) if len(partition.weights) else arcs
     totals |= {"weight": weight, "lightest": partition.weights.min(where=partition.weights > 0, initial=math.inf)}
     totals["digest"] = np.bitwise_xor.reduce(mix_all(partition.keys[: partition.size], SPARK_SEED))
+    totals["listed"] = len(factorize(listed_keys)[0])
     yield note(vertices=partition.size, arcs=arcs, largest_degree=degrees.max(initial=0), **totals)

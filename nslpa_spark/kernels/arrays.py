@@ -47,6 +47,8 @@ def take(values: Array, places: Array) -> Array:
     """`values[places]`, twice as fast, for int32 places that are known to be valid. Empty values stay empty."""
     if not len(values):
         return values
+    if values.itemsize > 8:
+        return values[places]
     taken = np.empty(len(places), f"i{values.itemsize}")
     _take(np.require(values, requirements=("C", "W")).view(taken.dtype), places.astype(np.int32, copy=False), taken)
     return taken.view(values.dtype)

@@ -10,8 +10,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from nslpa_spark.kernels.arrays import least_by, sizes_of, sum_by
-from nslpa_spark.kernels.components import pieces
+from nslpa_spark.kernels.arrays import least_by, sizes_of
 from nslpa_spark.kernels.index import factorize
 from nslpa_spark.kernels.jit import Array
 from nslpa_spark.kernels.levels import connected, contract, settle
@@ -41,11 +40,8 @@ def bounded(found: Whole, earlier: Whole | None, rule: Rule, bounds: Bounds) -> 
 
 def _gain(labels: Whole, rule: Rule) -> float:
     """Modularity less a constant. This task may hold a part of the graph, so it is taken per share of the volume."""
-    share = labels.graph.volumes.sum() / (rule.total_vote or 1.0)
-    distinct, codes = factorize(labels.labels)
-    crowding = np.square(sum_by(codes, labels.graph.volumes, len(distinct)) / (rule.total_vote or 1.0)).sum()
-    cut = pieces(labels.graph, labels.labels)[2].sum() / (rule.total_vote or 1.0)
-    return float(-(cut + rule.resolution * crowding) / (share or 1.0))
+    share = labels.volume() / (rule.total_vote or 1.0)
+    return -labels.loss(rule.resolution, rule.total_vote) / (share or 1.0)
 
 
 def _bounded(start: Whole, rule: Rule, bounds: Bounds) -> Array:

@@ -101,7 +101,7 @@ def advance_gathered(edges: Edges, ends: Ends, part: int, rule: Rule, step: Step
         values[index[: len(given)]] = given
         return values
 
-    mass = np.zeros(len(keys))
+    mass = np.zeros(len(keys), ends.mass.dtype)
     np.maximum.at(mass, index[: len(ends.mass)], ends.mass)
     state = State(per_vertex(ends.label), per_vertex(ends.flags), mass[:size])
     frontier = partition.degrees > 0 if step.final else find_frontier(partition, state.labels, state.flags)

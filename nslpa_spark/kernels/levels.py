@@ -15,9 +15,9 @@ from nslpa_spark.kernels.arrays import group_by, least_by, sum_by
 from nslpa_spark.kernels.components import pieces
 from nslpa_spark.kernels.index import factorize
 from nslpa_spark.kernels.jit import Array, kernel
-from nslpa_spark.kernels.partition import NO_OVERLAPS, Partition, inner_arcs, select_arcs
+from nslpa_spark.kernels.partition import NO_OVERLAPS, Partition, inner_arcs, select_arcs, volumes_of
 from nslpa_spark.kernels.sequential import propagate_whole
-from nslpa_spark.kernels.superstep import FIXED, SEEDED, Rule, State, masses
+from nslpa_spark.kernels.superstep import FIXED, SEEDED, Rule, State
 
 CLIMBS = 3
 LARGE = 4_000_000  # arcs; a larger graph gets one climb, since each costs several sweeps
@@ -102,7 +102,9 @@ def label_edges(partition: Partition, labels: Array, keep: Array | None = None) 
     src, dst = np.repeat(distinct, between.degrees), distinct[between.neighbours]
     once, own = src < dst, groups[: partition.size]
     held = distinct[: own.max(initial=-1) + 1]  # labels are numbered as they appear, and own vertices come first
-    volumes = sum_by(own, masses(partition, Rule(0.0, 0, resolution=1.0)), len(held))
+    volumes = sum_by(own, volumes_of(partition), len(held))
+    if np.iscomplexobj(volumes):
+        held, volumes = np.r_[held, held], np.r_[volumes.real, -volumes.imag]
     return np.r_[src[once], held], np.r_[dst[once], held], np.r_[between.weights[once], volumes]
 
 

@@ -90,7 +90,7 @@ class Step:
 class State(NamedTuple):
     labels: Array  # int64 per known vertex; a label is the key of some vertex
     flags: Array  # uint8 per known vertex
-    mass: Array  # float64 per own vertex: the sum of its votes; empty without the size penalty
+    mass: Array  # per own vertex, as `masses` has it; empty without the size penalty
 
     def at_rest(self) -> State:
         """Without the flags that last for one superstep."""
@@ -186,10 +186,11 @@ def advance(
     queue = np.sort(draws[queue] >> 32 << 32 | queue).astype(np.int32)  # by draw, and then by key
     penalty, passes = NO_PENALTY, 1
     if rule.resolution:
-        by_label = np.empty(len(distinct))
+        by_label = np.empty(len(distinct), label_mass.dtype)
         by_label[codes] = label_mass
         scale, drift = rule.resolution / (rule.total_vote or 1.0), rule.total_vote * step.partitions * ROUNDING
-        penalty = Penalty(scale, state.mass, by_label, drift, step.partitions, SURVEY_MARGIN if step.survey else MARGIN)
+        margin = SURVEY_MARGIN if step.survey else MARGIN
+        penalty = Penalty.of(scale, state.mass, by_label, drift, step.partitions, margin)
         passes = WIDE_PASSES if step.wide else 1
     vertices = Vertices(codes, freedom, draws[:size], redraws)
     order, room = mix_all(distinct, ~seed), ANY_ROOM

@@ -18,7 +18,7 @@ import numpy as np
 
 from nslpa_spark.kernels.hashing import mix
 from nslpa_spark.kernels.jit import Array, kernel, prefetch
-from nslpa_spark.kernels.partition import NO_SIZES, Partition, strengths
+from nslpa_spark.kernels.partition import NO_SIZES, NO_WEIGHTS, Partition, strengths
 
 # What a vertex may do in a sweep.
 STILL = 0  # nothing: it is not visited
@@ -43,7 +43,10 @@ class Vertices(NamedTuple):
 
 
 class Penalty(NamedTuple):
-    """Subtracts `scale * mass[vertex] * label_mass[label]` from each score. A scale of 0 turns it off."""
+    """Subtracts `scale * mass[vertex] * label_mass[label]` from each score. A scale of 0 turns it off.
+
+    With two sides, those masses are the side src's, and each side's meets twice the other side's in place of its own.
+    """
 
     scale: float
     mass: Array  # float64 per own vertex
@@ -51,6 +54,16 @@ class Penalty(NamedTuple):
     drift: float  # the most that rounding in one move's update can falsify `label_mass`
     spread: int  # sweeps running at once; each move counts that often, or they would all crowd one label
     margin: float  # the least gain worth a move, relative to the row's votes
+    dst_mass: Array = NO_WEIGHTS
+    label_dst_mass: Array = NO_WEIGHTS
+
+    @staticmethod
+    def of(scale: float, mass: Array, label_mass: Array, drift: float, spread: int, margin: float) -> Penalty:
+        """From masses that may be pairs."""
+        if not np.iscomplexobj(mass):
+            return Penalty(scale, mass, np.ascontiguousarray(label_mass.real), drift, spread, margin)
+        dst = mass.imag.copy(), label_mass.imag.copy()
+        return Penalty(scale, mass.real.copy(), label_mass.real.copy(), drift, spread, margin, *dst)
 
 
 class Room(NamedTuple):
@@ -119,8 +132,8 @@ def _sweep(
     """
     indptr, neighbours, weights, overlaps = rows
     labels, freedom, draws, redraws = vertices
-    scale, mass, label_mass, drift, spread, margin = penalty
-    size, weighted, overlapping = len(freedom), len(weights) > 0, c > 0
+    scale, mass, label_mass, drift, spread, margin, dst_mass, label_dst_mass = penalty
+    size, weighted, overlapping, sided = len(freedom), len(weights) > 0, c > 0, len(dst_mass) > 0
     homes, tie_waits = before
     needed, free = room
     score, seen, net = scratch
@@ -159,17 +172,25 @@ def _sweep(
 
         mine, rival, doubt = score[own], -np.inf, 0.0
         if scale:
-            pull, left_home = scale * mass[v], (1 - spread) * mass[v]
-            others = label_mass[own] - (1 if own == homes[v] else spread) * mass[v]
+            copies, drifted = (1 if own == homes[v] else spread), (earlier_moves + moves) * drift
+            pull, left_home = scale * (2 * dst_mass[v] if sided else mass[v]), (1 - spread) * mass[v]
+            others = label_mass[own] - copies * mass[v]
             mine -= pull * others
             # Masses may differ by more digits than a float has. A move must gain in spite of that, or it could recur.
-            doubt = pull * ((earlier_moves + moves) * drift + (others != 0) * abs(label_mass[own]) * _CANCELLATION)
+            doubt = pull * (drifted + (others != 0) * abs(label_mass[own]) * _CANCELLATION)
+            if sided:
+                dst_pull, dst_left_home = scale * 2 * mass[v], (1 - spread) * dst_mass[v]
+                others = label_dst_mass[own] - copies * dst_mass[v]
+                mine -= dst_pull * others
+                doubt += dst_pull * (drifted + (others != 0) * abs(label_dst_mass[own]) * _CANCELLATION)
         for i in range(count):
             label = np.uint32(seen[i])
             net[i] = score[label]
             score[label] = 0
             if scale:
                 net[i] -= pull * (label_mass[label] - (label == homes[v]) * left_home)
+                if sided:
+                    net[i] -= dst_pull * (label_dst_mass[label] - (label == homes[v]) * dst_left_home)
             if len(free) and free[label] < needed[v]:
                 net[i] = -np.inf
             net[i] = -np.inf if label == own else net[i]
@@ -210,6 +231,9 @@ def _sweep(
             if scale:
                 label_mass[own] -= spread * mass[v]
                 label_mass[chosen] += spread * mass[v]
+                if sided:
+                    label_dst_mass[own] -= spread * dst_mass[v]
+                    label_dst_mass[chosen] += spread * dst_mass[v]
             for arc in range(first, end):
                 other = np.uint32(min(neighbours[arc], size))
                 if lead[other] != _QUEUED and labels[other] != chosen:

@@ -13,7 +13,8 @@ from nslpa_spark.kernels.components import pieces
 from nslpa_spark.kernels.index import factorize
 from nslpa_spark.kernels.jit import Array
 from nslpa_spark.kernels.levels import label_edges, settle
-from nslpa_spark.kernels.partition import Partition, arc_codes, build, inner_arcs, strengths, with_volumes
+from nslpa_spark.kernels.masses import as_plain, crowding
+from nslpa_spark.kernels.partition import Partition, arc_codes, build, inner_arcs, volumes_of, with_volumes
 from nslpa_spark.kernels.refinement import Work
 from nslpa_spark.kernels.sequential import propagate_whole
 from nslpa_spark.kernels.superstep import FIXED, RESTLESS, SEEDED, WAITING, Rule, State, masses
@@ -49,7 +50,7 @@ class Whole:
 
     def contracted(self, inside: Self | None) -> Self:
         edges = label_edges(self.graph, self.labels, None if inside is None else inner_arcs(self.graph, inside.labels))
-        coarse = with_volumes(build(*edges), *edges)
+        coarse = with_volumes(build(*edges), *edges, np.iscomplexobj(self.graph.volumes))
         fixed = np.isin(coarse.keys, self.labels[self.flags & FIXED > 0])
         return replace(self, graph=coarse, flags=(fixed * FIXED).astype(np.uint8)).relabelled(coarse.keys)
 
@@ -64,11 +65,17 @@ class Whole:
         return len(factorize(self.labels)[0])
 
     def modularity(self, resolution: float) -> float:
-        strength, (distinct, codes) = strengths(self.graph, 0.0), factorize(self.labels)
-        if not (total := strength.sum()):
-            return 0.0
-        crowding = np.square(sum_by(codes, strength, len(distinct)) / total).sum()
-        return float(1 - pieces(self.graph, self.labels)[2].sum() / total - resolution * crowding)
+        total = self.volume()
+        return 1 - self.loss(resolution, total) if total else 0.0
+
+    def volume(self) -> float:
+        return float(as_plain(volumes_of(self.graph)).sum())
+
+    def loss(self, resolution: float, total: float) -> float:
+        """What these labels take from the modularity of a graph of that `total` volume."""
+        distinct, codes = factorize(self.labels)
+        crowded = crowding(sum_by(codes, volumes_of(self.graph), len(distinct)), total).sum()
+        return float(pieces(self.graph, self.labels)[2].sum() / (total or 1.0) + resolution * crowded)
 
     def scope(self) -> AbstractContextManager[list[Self]]:
         return nullcontext([])

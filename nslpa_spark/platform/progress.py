@@ -40,8 +40,9 @@ class Progress:
         return self._platform.described(f"nslpa {description}")
 
     def warn(self, message: str) -> None:
-        self.warnings.append(message)
-        log.warning("%s", message)
+        if message not in self.warnings:  # an attempt that follows a lost executor finds the same again
+            self.warnings.append(message)
+            log.warning("%s", message)
 
     def seconds(self) -> dict[str, float]:
         timed = {**self._seconds, "total": time.perf_counter() - self._started}

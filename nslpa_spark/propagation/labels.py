@@ -22,6 +22,7 @@ from nslpa_spark.kernels.gather import Changes
 from nslpa_spark.kernels.hashing import owners
 from nslpa_spark.kernels.index import Index
 from nslpa_spark.kernels.jit import Array
+from nslpa_spark.kernels.masses import as_plain
 from nslpa_spark.kernels.partition import Boundary, Partition
 from nslpa_spark.kernels.superstep import RESTLESS, Rule, State, Tally, find_frontier, fresh_state, masses, widened
 from nslpa_spark.platform.worker import Batches
@@ -80,6 +81,7 @@ class Layers:
 
     def __init__(self, exchange: Exchange, reader: Reader, weighted: bool, largest_degree: int) -> None:
         self.exchange, self.reader, self.weighted, self.largest_degree = exchange, reader, weighted, largest_degree
+        self.sided = False  # whether masses are pairs
         self.parcels: list[Parcels] = []  # the base, and then frames of layers
         self.stirred: Array | None = None  # keys that include the frontier, if they are few and known
 
@@ -110,7 +112,7 @@ class Labels(Layers):
     def __init__(self, graph: Graph, rule: Rule, start: DataFrame | None = None) -> None:
         """Begin from rows of `key`, `label` and `flags`; without a row, from a vertex's own label."""
         super().__init__(graph.exchange, Reader(rule), graph.weighted, graph.largest_degree)
-        self.graph = graph
+        self.graph, self.sided = graph, graph.sided
         if start is not None or rule.resolution:  # otherwise every partition knows its ghosts' labels already
             self.begin(start)
 
@@ -241,5 +243,5 @@ def _widen(reader: Reader, least_stir: int, most_arcs: float, inbox: Inbox) -> I
 def _label_rows(reader: Reader, inbox: Inbox) -> Batches:
     keys, (labels, flags, mass) = reader.own(inbox)
     columns = {"key": keys, "label": labels, "flags": flags.view(np.int8), "mass": np.zeros(len(keys), np.int64)}
-    columns["mass"][: len(mass)] = np.rint(mass / (reader.rule.total_vote or 1.0) * _MASS_UNITS)
+    columns["mass"][: len(mass)] = np.rint(as_plain(mass) / (reader.rule.total_vote or 1.0) * _MASS_UNITS)
     return as_batches(columns)

@@ -29,6 +29,7 @@ from nslpa_spark.propagation.votes import sweep
 HUB_DEGREE = 1 << 19  # the most votes that are collected into one row
 VOTES_PER_BATCH = 1 << 24
 VOTES_PER_TASK = 100_000
+_MASSES = ("mass", "label_mass", "dst_mass", "dst_label_mass")  # Arrow has no complex numbers
 _TYPES = Ends(np.int64, np.int64, np.uint8, np.float64, np.float64)  # type: ignore[arg-type]
 
 
@@ -50,11 +51,12 @@ def _collected(labels: Layers, votes: Parcels, sweeping: Exchange) -> Iterator[D
     """Each receiver, with its `votes`."""
     from graphframes import GraphFrame  # only here, so that nothing else needs it installed
 
-    store, penalised = sweeping.store, bool(labels.rule.resolution)
-    ends = sweeping.rows(_end_rows, LABEL_SCHEMA + ", mass double, label_mass double" * penalised, votes.only("ends"))
+    store, masses = sweeping.store, _MASSES[: (4 if labels.sided else 2) if labels.rule.resolution else 0]
+    schema = LABEL_SCHEMA + "".join(f", {name} double" for name in masses)
+    ends = sweeping.rows(partial(_end_rows, masses), schema, votes.only("ends"))
     # Every partition that knows a vertex describes it alike, but only its own knows its mass.
     vertices = store.hold(ends.groupBy("key").max(*ends.columns[1:]).toDF(*ends.columns), eager=False)
-    described = ["label", "flags", *["label_mass"] * penalised]
+    described = ["label", "flags", *masses[1::2]]
     nodes = vertices.selectExpr("key AS id", *described).hint("shuffle_hash")
     schema = "src long, dst long" + ", weight double" * labels.weighted + ", overlap int" * (labels.rule.c > 0)
     edges = sweeping.rows(partial(_edge_rows, HUB_DEGREE, False), schema, votes.only("edges"))
@@ -72,9 +74,10 @@ def _collected(labels: Layers, votes: Parcels, sweeping: Exchange) -> Iterator[D
         gathered.unpersist()
 
 
-def _end_rows(inbox: Inbox) -> Batches:
-    ends = {name: values for name, values in inbox.joined("ends").items() if len(values)}
-    return as_batches(ends | {"flags": ends["flags"].view(np.int8)})
+def _end_rows(masses: tuple[str, ...], inbox: Inbox) -> Batches:
+    key, label, flags, mass, label_mass = Ends(**inbox.joined("ends"))
+    parts = zip(masses, (mass.real, label_mass.real, mass.imag, label_mass.imag), strict=False)
+    return as_batches({"key": key, "label": label, "flags": flags.view(np.int8), **dict(parts)})
 
 
 def _edge_rows(hub_degree: int, hubs: bool, inbox: Inbox) -> Batches:
@@ -100,7 +103,8 @@ def _as_arrays(rows: pa.Table) -> tuple[Edges, Ends]:
     votes = pa.Table.from_struct_array(pc.list_flatten(rows["votes"]))
 
     def array(table: pa.Table, name: str, dtype: type) -> Array:
-        return np.array(table[name].to_numpy() if name in table.column_names else (), dtype)
+        values: Array = np.array(table[name].to_numpy() if name in table.column_names else (), dtype)
+        return values + 1j * table[f"dst_{name}"].to_numpy() if f"dst_{name}" in table.column_names else values
 
     receivers, senders = (
         Ends(*(array(table, *column) for column in _TYPES._asdict().items())) for table in (rows, votes)

@@ -38,6 +38,7 @@ class Ground:
     shelf: Shelf
     weighted: bool
     first_label: int  # above every community's id
+    sided: bool = False
 
     @property
     def partitions(self) -> int:

@@ -14,9 +14,10 @@ from pyspark.sql import types as T
 from nslpa_spark.columns import INTEGERS, common_id_type
 from nslpa_spark.errors import InputError
 from nslpa_spark.exchange.steps import Parcels
-from nslpa_spark.graph.inputs import Inputs, check_inputs
+from nslpa_spark.graph.inputs import Inputs, end_fields, named_edges, with_ids
 from nslpa_spark.graph.keys import Keys
 from nslpa_spark.graph.load import Loaded
+from nslpa_spark.graph.sides import Sides
 from nslpa_spark.graph.sizing import Sizing, check_fit
 from nslpa_spark.options import BEYOND_FLAT, FREE, Options, refuse_in_updates
 from nslpa_spark.platform.settings import lookup_side
@@ -24,10 +25,18 @@ from nslpa_spark.platform.store import Store
 from nslpa_spark.updates.manifest import Manifest
 
 MEMORY_PER_ROW = 4  # times that of a row in a whole run
+_ROLES = ("src", "dst", "weight")
 
 
 def id_type_of(manifest: Manifest) -> T.DataType:
-    return T.StructField.fromJson({"name": "", "type": manifest.id_type, "nullable": True, "metadata": {}}).dataType
+    """As the user sees it."""
+    kind = manifest.sides or manifest.id_type
+    return T.StructField.fromJson({"name": "", "type": kind, "nullable": True, "metadata": {}}).dataType
+
+
+def keys_of(manifest: Manifest) -> Keys:
+    sides = Sides(id_type_of(manifest)) if manifest.sides else None
+    return Keys(sides.tagged_type if sides else id_type_of(manifest), manifest.salt, sides=sides)
 
 
 def check_batch_id(batch_id: Any) -> int | None:
@@ -42,7 +51,7 @@ def check_options(manifest: Manifest, given: Mapping[str, Any]) -> Options:
     given = {name: value for name, value in given.items() if value is not None and name not in BEYOND_FLAT}
     chosen = {"c": manifest.c, "seed": manifest.seed, "partitions": manifest.partitions}
     for name, value in given.items():
-        if name not in FREE and value not in (own := manifest.options[name], chosen.get(name, own)):
+        if name not in FREE and value not in (own := manifest.options.get(name, False), chosen.get(name, own)):
             raise InputError(
                 f"The state has {name} = {chosen.get(name, own)!r}, not {value!r}. Leave out "
                 f"--{name.replace('_', '-')} ({name}=), or make a new state with nslpa detect --state."
@@ -50,20 +59,28 @@ def check_options(manifest: Manifest, given: Mapping[str, Any]) -> Options:
     return Options(**{**manifest.options, **{name: given[name] for name in FREE if name in given}, **chosen, "runs": 1})
 
 
-def check_changes(changes: Any, manifest: Manifest, given: Mapping[str, str | None]) -> Inputs:
-    """`given` names its columns, where the state's names do not."""
+def check_changes(changes: DataFrame, manifest: Manifest, given: Mapping[str, Any]) -> Inputs:
+    edges, kind = typed_changes(changes, manifest, given)
+    sides = Sides(kind) if manifest.sides else None
+    return Inputs(with_ids(edges, sides) if sides else edges, None, None, manifest.columns, sides)
+
+
+def typed_changes(changes: DataFrame, manifest: Manifest, given: Mapping[str, Any]) -> tuple[DataFrame, T.DataType]:
+    """With ids of the type that holds the state's too. `given` names the columns, where the state's names do not."""
     if given["weight"] is not None and not manifest.weighted:
         raise InputError("The state has no weights. Leave out --weight (weight=), or make a new state with it.")
-    src, dst, weight = (given[role] or manifest.columns[role] for role in ("src", "dst", "weight"))
-    edges = check_inputs(changes, src or "src", dst or "dst", weight, None, changes=True).edges
-    ours, theirs = T.StructField("the state's id", id_type_of(manifest)), edges.schema["src"]
-    common = common_id_type(ours, theirs)
+    src, dst, weight = (manifest.columns[role] if given[role] is None else given[role] for role in _ROLES)
+    edges, names = named_edges(changes, "src" if src is None else src, "dst" if dst is None else dst, weight, True)
+    ours, ends = T.StructField("the state's id", id_type_of(manifest)), end_fields(edges, names)
+    common = Sides.of(ours, *ends).id_type if manifest.sides else common_id_type(ours, *ends)
     if common != ours.dataType and not isinstance(common, INTEGERS):
         raise InputError(
             f"The state's ids are of type {ours.dataType.simpleString()}, and those of the changes of type "
-            f"{theirs.dataType.simpleString()}. Cast these to the state's."
+            f"{' and '.join(sorted({end.dataType.simpleString() for end in ends}))}. Cast these to the state's."
         )
-    return Inputs(edges.withColumns({end: F.col(end).cast(common) for end in ("src", "dst")}), None, None)
+    if isinstance(common, T.BinaryType) and manifest.sides:  # Spark casts no number to the bytes of its digits
+        edges = with_ids(edges, T.StringType())
+    return with_ids(edges, common), common
 
 
 def check_size(spark: SparkSession, loaded: Loaded, partitions: int) -> None:
@@ -76,11 +93,18 @@ def check_size(spark: SparkSession, loaded: Loaded, partitions: int) -> None:
         ) from None
 
 
-def narrowed(keys: Keys, manifest: Manifest, applied: Parcels) -> Keys:
-    """With the state's type of integer, unless a new id needs the batch's wider one."""
-    kind, highest = id_type_of(manifest), max((part["highest"] for part in applied.notes), default=0)
-    fits = isinstance(kind, INTEGERS) and highest.bit_length() < 8 << INTEGERS.index(type(kind))
-    return replace(keys, id_type=kind) if fits else keys
+def narrowed(keys: Keys, manifest: Manifest, applied: Parcels, new: DataFrame | None) -> Keys:
+    """With the state's type of integer, unless a `new` id needs the batch's wider one."""
+    kind = id_type_of(manifest)
+    if not isinstance(kind, INTEGERS) or kind == (keys.sides or keys).id_type:
+        return keys
+    if keys.sides and new is not None:
+        highest = keys.sides.untagged(new).agg(F.max(F.greatest("id", F.bitwise_not("id")))).collect()[0][0] or 0
+    else:
+        highest = max((part["highest"] for part in applied.notes), default=0)
+    if highest.bit_length() >= 8 << INTEGERS.index(type(kind)):
+        return keys
+    return replace(keys, sides=Sides(kind)) if keys.sides else replace(keys, id_type=kind)
 
 
 def new_ids(loaded: Loaded, salt: int, known: DataFrame, store: Store) -> DataFrame:

@@ -76,5 +76,6 @@ class Keeper:
             next_community=self._highest + 1 + new,
             report=asdict(report),
             shelved=self._graph.arcs,
+            sides=loaded.keys.sides and loaded.keys.sides.id_type.jsonValue(),
         )
         return self.stored.staged(manifest)

@@ -35,6 +35,7 @@ class Manifest:
     batches: list[list[int]] = field(default_factory=list)  # the ids that were applied, as [first, last] of each run
     batch_id: int | None = None  # of the batch that made this version
     lineage: list[str] = field(default_factory=list)  # its latest ancestors, the parent first
+    sides: Any = None  # of a two-sided state: the type of its ids before they were tagged, likewise
 
     @property
     def weighted(self) -> bool:

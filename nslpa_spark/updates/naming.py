@@ -19,6 +19,7 @@ from nslpa_spark.kernels.arrays import sum_by
 from nslpa_spark.kernels.hashing import owners
 from nslpa_spark.kernels.index import Index, factorize
 from nslpa_spark.kernels.jit import Array
+from nslpa_spark.kernels.masses import by_side, crowding
 from nslpa_spark.kernels.overlap import clustering_bins
 from nslpa_spark.kernels.partition import arc_codes
 from nslpa_spark.propagation.labels import Reader
@@ -37,7 +38,8 @@ def name(ground: Ground, applied: Parcels, reader: Reader | None, found: list[Pa
     `found` has what was `measured`, and the labels: among that, or for `reader`.
     """
     exchange, partitions, table = ground.exchange, ground.partitions, [columns(applied), *found]
-    offers = exchange.step(partial(_offer, partitions), exchange.step(partial(_share, reader, partitions), *table))
+    shares = exchange.step(partial(_share, reader, partitions, ground.sided), *table)
+    offers = exchange.step(partial(_offer, partitions), shares)
     taken = exchange.deliver(exchange.step(_take, offers))
     total = math.fsum(part["volume"] for part in taken.notes)
     check_total(total)
@@ -82,7 +84,7 @@ def _events(part: int, event: Array | int, community: Array, other: Array | int,
     return Parcel(part, "events", {"event": event, "community": community, "other": other, "size": size})
 
 
-def _share(reader: Reader | None, partitions: int, inbox: Inbox) -> Iterator[Parcel]:
+def _share(reader: Reader | None, partitions: int, sided: bool, inbox: Inbox) -> Iterator[Parcel]:
     table = _finished(reader, inbox)
     present, was, fixed = map(table.marks, ("present", "was", "fixed"))
     shares = {"label": table["label"], "size": np.ones(len(present), np.int64), "internal_edges": table["inner"]}
@@ -90,6 +92,7 @@ def _share(reader: Reader | None, partitions: int, inbox: Inbox) -> Iterator[Par
         shares |= {"volume": table["strength"], "cut": table["cut"]}
     else:  # a share of the cut may be negative, since each inner edge counts at one end
         shares |= {"volume": table["degree"].astype(np.float64), "cut": table["degree"] - 2.0 * table["inner"]}
+    shares |= {"sides": by_side(table["key"], shares["volume"])} if sided else {}
     shares = _grouped(_at(shares, present), "label")
     shares["sender"] = np.full(len(shares["label"]), inbox.part, np.int32)
     yield from addressed(owners(shares["label"], partitions), partitions, "shares", shares)
@@ -192,7 +195,7 @@ def _rename(reader: Reader | None, weighted: bool, total: float, whole: bool, in
         "clustering": clustering_bins(table["degree"], table["closed"]),
     }
     if totals := inbox.one("totals") if "totals" in inbox else None:
-        yield Parcel(inbox.part, "totals", {key: totals[key] for key in TOTALS})
+        yield Parcel(inbox.part, "totals", {key: totals[key] for key in (*TOTALS, "sides") if key in totals})
         figures |= {key: totals[key].sum() for key in ("known", "stayed", "fresh")}
         figures["new"] = np.count_nonzero(totals["before"] == 0)
     yield summed_up(totals, total, **figures)
@@ -204,5 +207,6 @@ def summed_up(totals: Arrays | None, total: float, **figures: object) -> Parcel:
         volume, cut = totals["volume"] / (total or 1.0), totals["cut"] / (total or 1.0)
         sizes, counts = np.unique(totals["size"], return_counts=True)
         figures |= {"sizes": sizes, "counts": counts, "total": total}
-        figures |= {"coverage": math.fsum(volume - cut), "crowding": math.fsum(volume * volume)}
+        crowded = crowding(totals["sides" if "sides" in totals else "volume"], total)
+        figures |= {"coverage": math.fsum(volume - cut), "crowding": math.fsum(crowded)}
     return note(**figures)

@@ -49,7 +49,7 @@ class Update(Phases):
     def is_repeat(self) -> bool:
         return self.manifest.has_applied(self.batch_id)
 
-    def staged(self, changes: DataFrame, columns: Mapping[str, str | None]) -> Result:
+    def staged(self, changes: DataFrame, columns: Mapping[str, Any]) -> Result:
         """A result whose state is written, but not committed."""
         inputs = batch.check_changes(changes, self.manifest, columns)
         with self.releasing_on_failure(), self.stored.attempting():
@@ -66,7 +66,7 @@ class Update(Phases):
             with settings(self.spark, engine_settings(exchange.tasks)):
                 tables = self._tables(exchange, "vertices", "vertex changes", *RESULT)
                 named = named_again(exchange, tables, manifest.weighted, manifest.total_weight, latest)
-                keys = Keys(batch.id_type_of(manifest), manifest.salt)
+                keys = batch.keys_of(manifest)
                 if keys.are_hashed:
                     keys = replace(keys, dictionary=self.store.hold(self.stored.ids(keys.id_type, "ids", "new ids")))
                 frames = frames_of(exchange, named, keys)
@@ -80,7 +80,9 @@ class Update(Phases):
         partitions, unfit = self._partitions()
         exchange = Exchange(working, partitions, manifest.report["vertices"] + WORK_PER_ROW * loaded.rows)
         shelf = StoredShelf.of(self.stored, exchange, manifest.buckets)
-        self.ground = ground = Ground(exchange, shelf, manifest.weighted, manifest.next_community)
+        self.ground = ground = Ground(
+            exchange, shelf, manifest.weighted, manifest.next_community, self.options.bipartite
+        )
         with settings(self.spark, {**engine_settings(exchange.tasks), ARROW_BATCH: ROWS_PER_BATCH}):
             with self.progress.phase("apply", f"{loaded.rows:,} changed rows"):
                 keys, new_ids = self._keys()
@@ -88,7 +90,7 @@ class Update(Phases):
                 if partitions != manifest.partitions:
                     tables = [base.repartitioned(exchange, manifest.weighted, tables)]
                 applied = self._checked(apply_batch(ground, tables, loaded.parcels[0]))
-                keys = batch.narrowed(keys, manifest, applied)
+                keys = batch.narrowed(keys, manifest, applied, new_ids)
             past, whole = Past(manifest.shelved, manifest.churn, unfit), partial(self._whole, applied)
             outcome = follow(ground, applied, self.options, self.usable_exchange, past, whole, self.progress)
             with self.progress.phase(
@@ -107,6 +109,7 @@ class Update(Phases):
         manifest = replace(
             manifest,
             id_type=keys.id_type.jsonValue(),
+            sides=keys.sides and keys.sides.id_type.jsonValue(),
             partitions=partitions,
             buckets=self.buckets,
             tables=self.stored.tables,

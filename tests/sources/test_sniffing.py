@@ -9,12 +9,12 @@ from hypothesis import strategies as st
 
 from nslpa_spark.errors import InputError
 from nslpa_spark.io.sources import ReadOptions, names
-from nslpa_spark.io.sources.formats import guess_format
-from nslpa_spark.io.sources.pajek import parse_pajek
+from nslpa_spark.io.sources.formats import guess_format, json_lines, matrix_market
+from nslpa_spark.io.sources.formats.pajek import parse_pajek
 from nslpa_spark.io.sources.request import Request
-from nslpa_spark.io.sources.rows import Grammar
-from nslpa_spark.io.sources.sample import SAMPLE_BYTES, decode, whole_lines
-from nslpa_spark.io.sources.sniff import sniff
+from nslpa_spark.io.sources.text.rows import Grammar
+from nslpa_spark.io.sources.text.sample import SAMPLE_BYTES, decode, whole_lines
+from nslpa_spark.io.sources.text.sniff import sniff_delimited
 
 EDGES = Request("f")
 
@@ -22,10 +22,10 @@ EDGES = Request("f")
 def first_row(text, kind="edges", **options):
     """The cells of the first row that would be read, in the order of their roles."""
     request = Request("f", kind, ReadOptions(**options))
-    layout = sniff(text, "csv", request)
+    layout = sniff_delimited(text, request)
     chosen = names.choose(layout.names, request, headed=layout.headed)
-    row = Grammar(layout.delimiter).records(text)[layout.lines_above]
-    return [Grammar(layout.delimiter).split(row)[i] for i in chosen.values()]
+    row = layout.grammar().records(text)[layout.lines_above]
+    return [layout.split(row)[i] for i in chosen.values()]
 
 
 @pytest.mark.parametrize(
@@ -55,6 +55,12 @@ def first_row(text, kind="edges", **options):
         "Friends in March\nsource target\n1 2\n2 3\n",
         "sep=;\nperson;friend\n1;2\n",
         '"node1","node2"\n"1","2"\n',
+        '"person" "friend" "date"\n"7" 1 2 1999\n"9" 2 3 2001\n',
+        "1\x012\x01a b,c\n2\x013\x01d\n",
+        "1,2,{'weight': 3, 'kind': 'a'}\n2,3,{}\n",
+        "_c0,_c1,_c2\n1,2,9\n",
+        "V1,V2,V3\n1,2,9\n",
+        "row,node1,node2,score1,score2\n9,1,2,8,7\n",
     ],
 )
 def test_the_first_edge_is_found(text):
@@ -75,6 +81,12 @@ def test_the_first_edge_is_found(text):
         ("#cats,#dogs\n#dogs,#pets\n", ["#cats", "#dogs"]),
         ("#cats,pets\npets,#dogs\n", ["#cats", "pets"]),
         ("a b\nc d\n", ["a", "b"]),
+        ("(0, 'a') (1, (2, 3)) {'weight': 2}\n", ["(0, 'a')", "(1, (2, 3))"]),
+        ("(0, 0),(0, 1)\n(0, 1),(1, 1)\n", ["(0, 0)", "(0, 1)"]),
+        ("#protein1\tprotein2\tscore\nTP53\tMDM2\t0.9\n", ["TP53", "MDM2"]),
+        ("#node1 node2 node1_id node2_id node1_ext_id node2_ext_id\nA B 1 2 3 4\n", ["A", "B"]),
+        ("from to\n1 ann bob\n2 bob cy\n", ["ann", "bob"]),
+        ("#REF!,ann\nann,bob\n", ["#REF!", "ann"]),
         ('source,target\n"two\nlines",b\n', ["two\nlines", "b"]),
     ],
 )
@@ -89,7 +101,7 @@ def test_the_first_edge_of_text_ids_is_found(text, edge):
         ("person,friend\ncy,di\n", "--header", {"header": True}, ["cy", "di"]),
         ("a|x,b|y\nb|y,a|x\n", "--delimiter", {"delimiter": "comma"}, ["a|x", "b|y"]),
         ("#my graph\nann bob\nbob cy\n", "--comment", {"comment": "#"}, ["ann", "bob"]),
-        ("% bip unweighted\n1 1\n", "--input-format csv", {"input_format": "csv"}, ["1", "1"]),
+        ("src,dst\n1,2,5\n2,3,5\n", "--skip-rows 1 --no-header", {"skip_rows": 1, "header": False}, ["1", "2"]),
     ],
 )
 def test_an_ambiguous_file_names_the_flag_that_settles_it(text, flag, options, edge):
@@ -179,13 +191,18 @@ def test_a_first_line_over_the_limit_is_refused_from_the_sample():
         ("g", b"ORC1,ORC2\n", "csv"),
         ("g", b"PAR1,PAR2\n", "csv"),
         ("g.jsonl.gz", b"", "json"),
+        ("g.xml", b'<?xml version="1.0"?>\n<gexf>', "gexf"),
+        ("g.txt", b"nodedef>name VARCHAR", "gdf"),
+        ("g.txt", b"#job.py\n# GMT Mon Jan  5 10:00:00 2026\n# \n1 2 3", "adjlist"),
+        ("g.SIF", b"a pp b", "sif"),
+        ("g.csv", b"PK\x03\x04", "zip"),
     ],
 )
 def test_formats_are_known_by_content(name, head, expected):
     assert guess_format(name, head, EDGES) == expected
 
 
-@pytest.mark.parametrize(("head", "advice"), [(b"PK\x03\x04", "save it as CSV"), (b"\x1f\x8b\x08", "with .gz")])
+@pytest.mark.parametrize(("head", "advice"), [(b"\xd0\xcf\x11\xe0", "Save it as .xlsx"), (b"\x1f\x8b\x08", "with .gz")])
 def test_archives_are_refused(head, advice):
     with pytest.raises(InputError, match=advice):
         guess_format("edges.csv", head, EDGES)
@@ -194,14 +211,14 @@ def test_archives_are_refused(head, advice):
 @pytest.mark.parametrize(
     ("file_format", "text", "cause"),
     [
-        ("mtx", "%%MatrixMarket matrix array real general\n2 2\n", "coordinate"),
-        ("mtx", "%%MatrixMarket matrix coordinate real general\n2 3 1\n1 1 1\n", "2 by 3"),
-        ("json", '[\n{"src": 1, "dst": 2}\n]', "not JSON Lines"),
+        (matrix_market, "%%MatrixMarket matrix array real general\n2 2\n", "coordinate"),
+        (matrix_market, "%%MatrixMarket matrix coordinate real symmetric\n2 3 1\n1 1 1\n", "2 by 3"),
+        (json_lines, '[\n{"src": 1, "dst": 2}\n]', "not JSON Lines"),
     ],
 )
 def test_relatives_of_a_format_that_are_no_edge_list_are_refused(file_format, text, cause):
     with pytest.raises(InputError, match=cause):
-        sniff(text, file_format, EDGES)
+        file_format.sniff(text, EDGES)
 
 
 @pytest.mark.parametrize(
@@ -209,7 +226,7 @@ def test_relatives_of_a_format_that_are_no_edge_list_are_refused(file_format, te
 )
 def test_pajek_sections_give_the_same_graph(body):
     graph = parse_pajek(f'*Vertices 4\n1 "same"\n2 "same"\n{body}'.split("\n"))
-    assert (list(graph), list(graph.edges())) == ([1, 2, 3, 4], [(1, 2), (1, 3)])
+    assert (list(graph.vertices), [edge[:2] for edge in graph.edges]) == ([1, 2, 3, 4], [(1, 2), (1, 3)])
 
 
 def test_a_pajek_edge_to_an_undeclared_vertex_names_its_line():
@@ -233,3 +250,27 @@ def test_a_pajek_edge_to_an_undeclared_vertex_names_its_line():
 def test_a_bad_option_names_its_flag(options):
     with pytest.raises(InputError, match="--" + next(iter(options)).replace("_", "-")):
         ReadOptions(**options)
+
+
+@pytest.mark.parametrize(
+    ("given", "meant"), [(r"\001", "\x01"), (r"\t", "\t"), (r"\x1f", "\x1f"), (r"\u00a6", "¦"), ("\\", "\\")]
+)
+def test_a_delimiter_may_be_an_escape(given, meant):
+    assert ReadOptions(delimiter=given).separator == meant
+
+
+def test_header_asked_for_may_stand_in_a_comment():
+    assert first_row("#person,friend\n1,2\n2,3\n", header=True) == ["1", "2"]
+
+
+@pytest.mark.parametrize(
+    ("text", "size"),
+    [
+        ("% 5 5 2\n2 1\n3 1\n", (5, 5, 2)),
+        ("% 5 5 2\n2 1 7\n3 1 7\n", (5, 5, 2)),
+        ("% 2 5 5\n2 1\n3 1\n", (5, 5, 2)),
+        ("% 1 2 3\n5 4 1\n3 1\n", (5, 4, 1)),
+    ],
+)
+def test_the_size_of_a_matrix_may_stand_in_a_comment(text, size):
+    assert matrix_market.sniff(f"%MatrixMarket matrix coordinate real general\n{text}", EDGES).matrix == size

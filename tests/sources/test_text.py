@@ -4,6 +4,7 @@ import csv
 import gzip
 import io
 
+import networkx as nx
 import pytest
 
 from nslpa_spark.errors import InputError
@@ -57,8 +58,13 @@ def test_a_header_that_is_also_an_edge_is_dropped_once(spark, write):
         ('src,dst,w\n1,2,1\n"2,3,1\n', r"quote that is not closed.*--skip-invalid"),
         ("src,dst,w\n1,2,1\n2,3,heavy\n", r"weight that is not a number: '2,3,heavy'"),
         ("src,dst,w\n1,2,1\n2,NULL,1\n", r"no value in place of an id: '2,NULL,1'.*--id-type string"),
-        ("src,dst,w\n1,2.0,1\n2,3.0,1\n", r"2 rows have an id written as a fraction.*--id-type string"),
-        ("src;dst;w\n1;1,000;1\n2;3;1\n", r"in thousands among integer ids.*--id-type string"),
+        ("src,dst,w\n1,2.0,1\n2,3.0,1\n", r"2 rows have an id .*as a fraction.*--id-type string"),
+        ("src;dst;w\n1;1,000;1\n2;3;1\n", r"in thousands.*among integer ids.*--id-type string"),
+        ("src,dst,w\n1,2,1\n2,3,1\nTotal,3,2\n", r"stray cell.*'Total,3,2'.*--id-type string.*--skip-invalid"),
+        ("src,dst,w\n1,2,1\n\uff11\uff12,3,1\n", r"full-width.*--id-type string"),
+        ("src,dst,w\nann,bob,1\ncy,ann,1\ncy,#REF!,1\n", r"spreadsheet's error.*'cy,#REF!,1'"),
+        ("src;dst;w\n1;2;1.250\n2;3;900\n", r"point may mark decimals or thousands.*--decimal"),
+        ("src;dst;w\n1;2;1.5\n2;3;0,5\n", r"decimal comma, while others have a point.*--decimal"),
         ("src;dst;w\n1;2;1,250\n", r"decimals or thousands: '1;2;1,250'.*--decimal"),
     ],
 )
@@ -158,3 +164,56 @@ def test_plain_and_unusual_rows_of_text_ids_meet_in_one_frame(spark, write):
 def test_a_fixed_vertex_past_the_sample_of_json_stays_fixed(spark, write):
     path = write('{"id": 1, "community": 1}\n' * 10_000 + '{"id": 2, "community": 1, "fixed": true}\n')
     assert rows(read_assignment(spark, path).frame.distinct()) == [(1, 1, False), (2, 1, True)]
+
+
+def test_skipping_drops_stray_cells_and_errors_and_keeps_integers(spark, write):
+    path = write("src,dst\n-,-\n1,2\n#N/A,3\n2,1e+05\n# a remark\n100000,inf\n3,1\n4,1\nTotal,3\n")
+    kept = [(1, 2), (2, 100000), (3, 1), (4, 1)]
+    dropped = [(100000, None), (None, 3), (None, 3), (None, None)]
+    assert rows(read_edges(spark, path, skip_invalid=True).frame) == sorted(kept + dropped, key=repr)
+
+
+def test_many_words_among_more_integers_are_ids(spark, write):
+    path = write("".join(f"{i},{i + 1}\n{i},{i}X\n" for i in range(11)))
+    assert read_edges(spark, path).frame.dtypes == [("src", "string"), ("dst", "string")]
+
+
+def test_a_stray_cell_in_a_list_of_vertices_is_refused_unless_ids_are_text(spark, write):
+    path = write("id\n1\n2\nTotal\n")
+    with pytest.raises(InputError, match="stray cell"):
+        read_vertices(spark, path)
+    assert rows(read_vertices(spark, path, has_text=True).frame) == [("1",), ("2",), ("Total",)]
+
+
+@pytest.mark.parametrize(
+    "weights",
+    [("1,200.5", "1,250", "3"), ("1.200,5", "1.250", "3"), ("1\xa0200,5", "1 250", "3,0"), ("1'200.5", "1250", "3")],
+)
+def test_a_weight_with_one_reading_settles_the_others(spark, write, weights):
+    path = write("src\tdst\tw\n" + "".join(f"{i}\t9\t{weight}\n" for i, weight in enumerate(weights)))
+    assert [row[2] for row in rows(read_edges(spark, path, weight="w").frame)] == [1200.5, 1250, 3]
+
+
+def test_networkx_tuples_with_a_named_attribute(spark, tmp_path):
+    graph = nx.grid_2d_graph(2, 2)
+    nx.set_edge_attributes(graph, {edge: {"weight": 9, "unit cost": i + 0.5} for i, edge in enumerate(graph.edges)})
+    nx.write_edgelist(graph, path := str(tmp_path / "grid"))
+    expected = sorted((str(u), str(v), cost) for u, v, cost in graph.edges(data="unit cost"))
+    assert rows(read_edges(spark, path, weight="unit cost").frame) == expected
+    with pytest.raises(InputError, match="no attribute 'length'"):
+        read_edges(spark, path, weight="length")
+
+
+def test_rows_of_vertices_above_the_edges_declare_them(spark, write):
+    path = write('"_id","name","_start","_end","_type"\n"5","a",,,\n"6","b",,,\n"7","c",,,\n,,"5","6","A"\n,,6,7,B\n')
+    reading = read_edges(spark, path, where="_type = 'A'")
+    assert (rows(reading.frame), rows(reading.vertices)) == ([(5, 6)], [(5,), (6,), (7,)])
+
+
+def test_two_sides_have_a_type_each_and_some_formats_bring_them(spark, write):
+    reading = read_edges(spark, write("user\x01film\n1\x01Up\n1e+05\x01Jaws\n2\x017\n"), bipartite=True)
+    assert (rows(reading.frame), reading.ends) == ([(1, "Up"), (100000, "Jaws"), (2, "7")], ("user", "film"))
+    konect = write("% bip unweighted\n1 1\n", "out.films")
+    assert [read_edges(spark, konect, bipartite=given).bipartite for given in (None, False)] == [True, False]
+    reading = read_edges(spark, write("%%MatrixMarket matrix coordinate pattern general\n1 2 1\n1 2\n", "m"))
+    assert (rows(reading.frame), rows(reading.vertices)) == ([(1, 2)], [(1, "dst"), (1, "src"), (2, "dst")])

@@ -78,7 +78,7 @@ def _doubt(parts: list[Place]) -> str | None:
         else:
             if found := set(map(str.lower, columns)):
                 fault = "other columns than a result's" if "community" in found else "no community column"
-                return None if found in _OURS else f"data with {fault}"
+                return None if found - {"side"} in _OURS else f"data with {fault}"
     return doubt
 
 

@@ -11,9 +11,11 @@ from pyspark.sql import DataFrame, SparkSession
 from pyspark.sql import types as T
 
 from nslpa_spark.columns import quoted
+from nslpa_spark.errors import InputError
 from nslpa_spark.io.sources.request import Request
 from nslpa_spark.platform.files import STRICT, SparkPath
 
+MAX_WHOLE_BYTES = 64 << 20
 _GLOB = re.compile(r"[\\*?\[\]{}]")
 _HIDDEN = re.compile(r"\.|_[^=]*$")  # as Spark has it
 
@@ -29,6 +31,8 @@ class Files:
     base: str | None = None  # the folder at that depth, where `patterns` name what lies below it
     partitions: dict[str, T.DataType] | None = None  # None if folders give no columns; Spark infers any left out
     rowless: bool = False  # the filter keeps no file, and this one only lends its columns
+    respelled: tuple[str, ...] = ()  # partition columns whose type changes a value's spelling, as from 007 to 7
+    uneven: tuple[str, ...] = ()  # the files lie in unlike folders, so these are not columns
 
     def load(self, spark_format: str, schema: T.StructType | None = None, **settings: str) -> DataFrame:
         if self.partitions is None:  # otherwise Spark passes over subfolders in silence
@@ -50,11 +54,27 @@ class Files:
         above = re.match(rf"(?:[^/]+/+){{,{self.depth}}}", paths[0]) if paths else None
         return replace(self, patterns=patterns, paths=paths, base=above[0] if above else None)
 
+    def by_folder(self) -> dict[str, list[str]]:
+        found: dict[str, list[str]] = {}
+        for path in self.paths:
+            found.setdefault(path.rpartition("/")[0], []).append(path)
+        return found
+
     def head(self, path: str, size: int) -> bytes:
         return bytes(SparkPath(self.spark, path).file_system.head(path, size))
 
     def plain_size(self, path: str, limit: int) -> int:
         return int(SparkPath(self.spark, path).file_system.plain_size(path, limit))
+
+    def whole(self, what: str, request: Request) -> bytes:
+        """The only file, for a format that the driver parses."""
+        if self.rowless:
+            raise request.refusal(f"the filter keeps none of its files, and {what} is one file")
+        if len(self.paths) != 1:
+            raise request.refusal(f"it names {len(self.paths)} files, and {what} is one file")
+        if self.plain_size(self.paths[0], MAX_WHOLE_BYTES) > MAX_WHOLE_BYTES:
+            raise too_large(what, request)
+        return self.head(self.paths[0], MAX_WHOLE_BYTES)
 
     def notes(self, what: str) -> list[str]:
         """The opening of a description."""
@@ -83,6 +103,11 @@ def find(spark: SparkSession, request: Request) -> Files:
     if not files.paths and not _has_empty_file(spark, pattern):
         raise request.refusal("it holds no data files (Spark ignores names that start with _ or a dot)")
     return files
+
+
+def too_large(what: str, request: Request) -> InputError:
+    limit = f"{MAX_WHOLE_BYTES >> 20} MiB"
+    return request.refusal(f"{what} is read on the driver, up to {limit} unpacked. Save the edges as CSV or Parquet")
 
 
 def struct_of(types: dict[str, T.DataType]) -> T.StructType:

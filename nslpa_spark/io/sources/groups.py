@@ -7,12 +7,13 @@ import re
 from pyspark.sql import functions as F
 
 from nslpa_spark.errors import InputError
-from nslpa_spark.io.sources import lines, names
-from nslpa_spark.io.sources.delimited import PROSE
+from nslpa_spark.io.sources import names
 from nslpa_spark.io.sources.files import Files
-from nslpa_spark.io.sources.layout import Layout
 from nslpa_spark.io.sources.request import Reading, Request, shown
-from nslpa_spark.io.sources.sample import SAMPLE_BYTES, decode
+from nslpa_spark.io.sources.text import lines
+from nslpa_spark.io.sources.text.layout import Layout
+from nslpa_spark.io.sources.text.sample import SAMPLE_BYTES, decode
+from nslpa_spark.io.sources.text.sniff import PROSE
 
 _ANY = r"[\s,;]+"
 

@@ -7,6 +7,7 @@ from collections.abc import Sequence
 
 from nslpa_spark.columns import CHANGE_TYPE, has_change_type
 from nslpa_spark.io.sources.request import Request
+from nslpa_spark.naming import words as plain_words
 
 _ENDS = (
     ("src", "dst"),
@@ -26,14 +27,20 @@ _COMMUNITIES = (
 )
 _WEIGHTS = ("weight", "weights", "edgeweight", "w", "value", "count", "strength", "score", "amount")
 _EXTRAS = (*_WEIGHTS, "time", "timestamp", "ts", "date", "day", "dt", "type", "label", "rating", "sign")
+_NEAR = r"neighbou?r|^k?nn$|^nbr|near|similar|^top$|^rec|^rank$"
+_NAME_THEM = (
+    "Name them with --src and --dst. Text with a vertex and its neighbours in each row needs "
+    "--input-format neighbours, and an adjacency matrix --input-format matrix."
+)
 _FEED = ("commitversion", "committimestamp", "changeordinal", "commitsnapshotid")  # Delta's and Iceberg's
 
 
 def _words(name: str) -> list[str]:
     if neo4j := re.search(r":(?:(START|END)_)?ID\b", name, re.IGNORECASE):
         return [(neo4j[1] or "").lower() + "id"]
-    name = re.sub(r":(int|long|float|double|string|boolean)$", "", name, flags=re.IGNORECASE)
-    return re.findall(r"[^\W\d_]+|\d+", re.sub(r"(?<=[a-z])(?=[A-Z])", " ", name).lower())
+    if name in ("_start", "_end"):  # APOC's
+        return [f"{name[1:]}id"]
+    return plain_words(re.sub(r":(int|long|float|double|string|boolean)$", "", name, flags=re.IGNORECASE))
 
 
 def _find(names: Sequence[str], known: Sequence[str]) -> list[int]:
@@ -54,8 +61,20 @@ def _end_pairs(names: Sequence[str], known: Sequence[tuple[str, str]]) -> list[t
         for i, mine in enumerate(words)
         if a in mine and (other := [b if word == a else word for word in mine]) in words
     }
-    by_id = {pair for pair in alike if "id" in words[pair[0]]}
-    return sorted(by_id or alike)
+    alike = {pair for pair in alike if known is _ENDS or words[pair[0]][0] not in _EXTRAS}  # not score1 and score2
+    found = sorted({pair for pair in alike if "id" in words[pair[0]]} or alike)
+    return [(0, 1)] if len(found) > 1 and (0, 1) in alike and known is not _ENDS else found
+
+
+def numbered(names: Sequence[str]) -> list[int]:
+    """The positions of the first names that differ only by a number, as nn1, nn2 and nn3 do."""
+    stems = [re.sub(r"\d+", "0", name) if re.search(r"\d", name) else None for name in names]
+    first = next((stem for stem in stems if stem and stems.count(stem) > 1), None)
+    return [i for i, stem in enumerate(stems) if first and stem == first]
+
+
+def ends(names: Sequence[str], chosen: dict[str, int]) -> tuple[str, str]:
+    return (names[chosen["src"]], names[chosen["dst"]]) if "src" in chosen else ("src", "dst")
 
 
 def is_header(row: Sequence[str], request: Request) -> bool:
@@ -65,7 +84,7 @@ def is_header(row: Sequence[str], request: Request) -> bool:
         return True
     if request.kind == "edges":
         return bool(_end_pairs(row, _ENDS)) or (request.changes and CHANGE_TYPE in map(str.lower, row))
-    return bool(_find(row, _IDS)) and len(row) >= len(request.roles)
+    return bool(_find(row, _IDS)) and len(row) >= len(request.roles) - ("side" in request.roles)
 
 
 def suggests_header(row: Sequence[str]) -> bool:
@@ -87,7 +106,7 @@ def choose(names: Sequence[str], request: Request, *, headed: bool = True) -> di
     if not set(request.roles) <= set(chosen):
         raise request.refusal(
             f"cannot tell which of the columns {list(names)} hold {' and '.join(request.roles)}",
-            "Name them with --src and --dst." if len(names) > 1 else "An edge needs two; check --delimiter.",
+            _NAME_THEM if len(names) > 1 else "An edge needs two; check --delimiter.",
             f"Name them {' and '.join(request.roles)}.",
         )
     if len(set(chosen.values())) < len(chosen):
@@ -113,6 +132,13 @@ def _with_ends(names: Sequence[str], chosen: dict[str, int], request: Request, h
     missing = [role for role in request.roles if role not in chosen]
     free = [i for i in range(len(names)) if i not in chosen.values()]
     pairs = _end_pairs(names, _ENDS) or _end_pairs(names, _WEAK_ENDS)
+    series = numbered(names)
+    if headed and len(missing) == 2 and len(pairs) == 1 and {*pairs[0]} <= {*series} and not _end_pairs(names, _ENDS):
+        is_near = any(re.search(_NEAR, word) for word in _words(names[series[0]]))
+        from_zero = "0" in _words(names[series[0]])  # as Spark's _c0, and pandas' 0
+        if (from_zero and len(series) > 3) or (any(names[: series[0]]) and (is_near or len(series) > 2)):
+            return chosen
+        pairs = [(series[0], series[1])] if from_zero else pairs
     taken = {chosen[role] for role in request.roles if role in chosen}
     if len(pairs) == 1 and taken <= set(pairs[0]):
         free = [i for i in pairs[0] if i not in taken]
@@ -131,19 +157,21 @@ def _side_columns(names: Sequence[str], request: Request) -> dict[str, int]:
     known = {role: words.get(role, (role,)) for role in (*request.roles, request.optional) if role}
     known |= {"weight": ("share",)} if request.kind == "memberships" else {}
     chosen = {role: found[0] for role, words in known.items() if (found := _find(names, words))}
-    missing = [role for role in request.roles if role not in chosen]
+    missing = [role for role in request.roles if role not in (*chosen, "side")]
     free = [i for i, name in enumerate(names) if name and i not in chosen.values()]
     return {**chosen, **dict(zip(missing, free, strict=True))} if len(free) == len(missing) else chosen
 
 
-def describe(names: Sequence[str], chosen: dict[str, int], *, headed: bool = True) -> list[str]:
-    """The description's words on the columns, and on a weight that was left out."""
+def describe(
+    names: Sequence[str], chosen: dict[str, int], *, headed: bool = True, weight: str | None = None
+) -> list[str]:
+    """The description's words on the columns, and on a weight that was left out, if need be named `weight`."""
     labels = [repr(name) if headed else f"column {i + 1}" for i, name in enumerate(names)]
     notes = [", ".join(f"{role} = {labels[i]}" for role, i in chosen.items())]
     if "src" in chosen and "weight" not in chosen:
         likely = _find(names, _WEIGHTS) if headed else range(len(names))
         if unused := [i for i in likely if i not in chosen.values()]:
-            value = names[unused[0]] if headed else str(unused[0] + 1)
+            value = names[unused[0]] if headed else weight or str(unused[0] + 1)
             value = value if value.isalnum() else repr(value)
             notes.append(f"{labels[unused[0]]} not used (--weight {value} makes it the weight)")
-    return notes
+    return notes + ["'side' not used (--bipartite uses it)"] * ("id" in chosen and "side" in set(names) - set(chosen))

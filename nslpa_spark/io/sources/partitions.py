@@ -8,47 +8,38 @@ from __future__ import annotations
 import json
 import re
 from collections import defaultdict
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from urllib.parse import unquote
 
 from pyspark.sql import Column, DataFrame
 from pyspark.sql import functions as F
 from pyspark.sql import types as T
 
-from nslpa_spark.io.sources import conditions, names
+from nslpa_spark.io.sources import conditions
 from nslpa_spark.io.sources.files import Files, names_in, struct_of
 from nslpa_spark.io.sources.jobs import cannot_filter, refusing
-from nslpa_spark.io.sources.request import ID_ROLES, Request
-from nslpa_spark.platform.outages import SPARK_ERRORS
+from nslpa_spark.io.sources.request import Request
 
 _PAIR = re.compile(r"([^=]+)=(.+)")
 _NULL = "__HIVE_DEFAULT_PARTITION__"
 _FOLDER = "_nslpa_folder"
 
 
-@dataclass(frozen=True)
-class Folders:
-    """The names of partition columns that cannot serve every purpose."""
-
-    respelled: tuple[str, ...] = ()  # their type changes a value's spelling, as from 007 to 7
-    uneven: tuple[str, ...] = ()  # the files lie in unlike folders, so these are not columns
-
-
-def partitioned(files: Files, request: Request) -> tuple[Files, Request, Folders]:
+def partitioned(files: Files, request: Request) -> tuple[Files, Request]:
     """The files that the filter may keep, with their partition columns, and what is left to ask of their rows."""
-    by_folder = _by_folder(files)
+    by_folder = files.by_folder()
     by_shape: dict[tuple[str, ...], list[str]] = defaultdict(list)
     for folder, paths in by_folder.items():
         by_shape[_shape(folder, files.depth)] += paths
     if () in by_shape and len(by_shape) > 1 and not any(files.head(path, 1) for path in by_shape[()]):
         return partitioned(files.only(sorted(set(files.paths) - set(by_shape[()]))), request)  # empty markers
     if not any(by_shape):
-        return files, request, Folders()
+        return files, request
     if len(by_shape) > 1:  # Spark would pass over the files beside the partitions
         keys = {key for folder in by_folder for key in _values(folder, files.depth)}
-        folders = Folders(uneven=tuple(sorted(keys)))
-        _refuse_uneven(files, conditions.mentioned(request.where or ""), folders, request)
-        return files, request, folders
+        files = replace(files, uneven=tuple(sorted(keys)))
+        refuse_uneven(files, conditions.mentioned(request.where or ""), request)
+        return files, request
     inferred = _inferred(files)
     written = _as_written(files, list(by_folder), list(inferred))
     if request.where is not None:
@@ -67,43 +58,7 @@ def partitioned(files: Files, request: Request) -> tuple[Files, Request, Folders
             f"its folders spell one value of {min(doubtful)!r} in two ways, as 7 and 007, and the filter may mean one "
             "or both. Rename them, or name the folders that you mean with a glob"
         )
-    return replace(files, partitions=types), request, Folders(respelled)
-
-
-def load_columnar(files: Files, file_format: str, folders: Folders, request: Request) -> DataFrame:
-    """Parquet or ORC with the columns of every file, and with any ids in folders' names as they are written."""
-    try:
-        types = {f.name: {f.dataType} for f in files.load(file_format, mergeSchema="true").schema}
-    except SPARK_ERRORS as error:
-        if not re.search("CANNOT_MERGE|Failed (merging|to merge)", str(error)):
-            raise
-        types = _types_by_folder(files, file_format)
-    columns = list(dict.fromkeys([*types, *folders.uneven]))
-    roles = {role: columns[i] for role, i in names.choose(columns, request).items()}
-    _refuse_uneven(files, {name.lower() for name in roles.values()}, folders, request)
-    used = {name.lower() for name in roles.values()} | conditions.mentioned(request.where or "")
-    for name, kinds in types.items():
-        if len(kinds) > 1 and name.lower() in used:  # any other column is never read
-            listed = " and ".join(sorted(kind.simpleString() for kind in kinds))
-            raise request.refusal(f"its files disagree on the type of column {name!r}: {listed}")
-    ids = {name: T.StringType() for role, name in roles.items() if role in ID_ROLES and name in folders.respelled}
-    schema = struct_of({name: min(kinds, key=str) for name, kinds in types.items()} | ids)
-    return replace(files, partitions=files.partitions and files.partitions | ids).load(file_format, schema)
-
-
-def _types_by_folder(files: Files, file_format: str) -> dict[str, set[T.DataType]]:
-    types = defaultdict(set)
-    for paths in _by_folder(files).values():
-        for field in files.only(paths).load(file_format, mergeSchema="true").schema:
-            types[field.name].add(field.dataType)
-    return types
-
-
-def _by_folder(files: Files) -> dict[str, list[str]]:
-    by_folder = defaultdict(list)
-    for path in files.paths:
-        by_folder[path.rpartition("/")[0]].append(path)
-    return by_folder
+    return replace(files, partitions=types, respelled=respelled), request
 
 
 def _inferred(files: Files) -> dict[str, T.DataType]:
@@ -132,8 +87,8 @@ def _shape(folder: str, depth: int) -> tuple[str, ...]:
     return tuple(keys.get(i, name) for i, name in enumerate(parts[: max(keys, default=-1) + 1]))
 
 
-def _refuse_uneven(files: Files, used: set[str], folders: Folders, request: Request) -> None:
-    for key in folders.uneven:
+def refuse_uneven(files: Files, used: set[str], request: Request) -> None:
+    for key in files.uneven:
         if key.lower() in used:
             odd = min(files.paths, key=lambda path: key in _values(path.rpartition("/")[0], files.depth))
             raise request.refusal(

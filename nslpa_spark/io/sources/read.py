@@ -11,21 +11,18 @@ from nslpa_spark.columns import CHANGE_TYPE
 from nslpa_spark.errors import InputError
 from nslpa_spark.io.delta import delta_table, is_delta
 from nslpa_spark.io.options import ReadOptions
-from nslpa_spark.io.sources.documents import TITLES, read_document
 from nslpa_spark.io.sources.files import find
-from nslpa_spark.io.sources.formats import guess_format
+from nslpa_spark.io.sources.formats import read_files
 from nslpa_spark.io.sources.groups import read_lines_as_groups
 from nslpa_spark.io.sources.jobs import refusing, stop_skipping
 from nslpa_spark.io.sources.lakes import refuse_table_files
-from nslpa_spark.io.sources.partitions import load_columnar, partitioned
+from nslpa_spark.io.sources.partitions import partitioned
 from nslpa_spark.io.sources.request import Reading, Request
-from nslpa_spark.io.sources.text import read_text
 from nslpa_spark.io.sources.typed import read_typed, table
 from nslpa_spark.platform import platform_of
 from nslpa_spark.platform.files import SparkPath
 
 _GUESS = ReadOptions()
-_COLUMNAR = {"parquet": "Parquet", "orc": "ORC"}
 
 
 def read_edges(
@@ -38,6 +35,7 @@ def read_edges(
     weight: str | None = None,
     where: str | None = None,
     skip_invalid: bool = False,
+    bipartite: bool | None = None,
 ) -> Reading:
     """Read `src`, `dst` and, if its column is named, `weight` from a path, folder, glob or `table:NAME`.
 
@@ -45,7 +43,7 @@ def read_edges(
     A malformed row is an InputError or, with `skip_invalid`, a row with nulls for the caller to count.
     """
     named = {role: str(name) for role, name in (("src", src), ("dst", dst), ("weight", weight)) if name is not None}
-    return _read(spark, Request(os.fspath(source), "edges", options, named, where, skip_invalid))
+    return _read(spark, Request(os.fspath(source), "edges", options, named, where, skip_invalid, bipartite))
 
 
 def read_changes(
@@ -54,40 +52,53 @@ def read_changes(
     options: ReadOptions,
     where: str | None,
     skip_invalid: bool,
+    bipartite: bool | None = None,
     **named: str | None,
 ) -> Reading:
     """Like `read_edges`, with `_change_type` if the source has it. A frame is read as a table is."""
     name = source if isinstance(source, str) else "the change feed"
     roles = {role: column for role, column in named.items() if column is not None}
-    request = Request(name, "edges", options, roles, where, skip_invalid, changes=True)
+    request = Request(name, "edges", options, roles, where, skip_invalid, bipartite, changes=True)
     return _read(spark, request) if isinstance(source, str) else read_typed(source, request, ["a table"])
 
 
-def read_vertices(spark: SparkSession, source: str, options: ReadOptions = _GUESS) -> Reading:
-    """Read a list of vertices as `id`."""
-    return _read(spark, Request(os.fspath(source), "vertices", options))
+def read_vertices(
+    spark: SparkSession, source: str, skip_invalid: bool = False, bipartite: bool = False, has_text: bool = False
+) -> Reading:
+    """Read a list of vertices as `id`. With `bipartite`, this and the tables below also have `side`.
+
+    If the graph `has_text` ids, no cell is stray.
+    """
+    request = Request(os.fspath(source), "vertices", skip_invalid=skip_invalid, bipartite=bipartite, has_text=has_text)
+    return _read(spark, request)
 
 
 def read_assignment(
-    spark: SparkSession, source: str, options: ReadOptions = _GUESS, *, where: str | None = None, earlier: bool = False
+    spark: SparkSession,
+    source: str,
+    options: ReadOptions = _GUESS,
+    *,
+    where: str | None = None,
+    earlier: bool = False,
+    bipartite: bool = False,
 ) -> Reading:
     """Read a result or known groups as `id`, `community` and, if the source has it, `fixed`.
 
     For an `earlier` result, a `where` that keeps none of the source's rows is an InputError.
     """
-    return _read(spark, Request(os.fspath(source), "assignment", options, where=where), earlier)
+    return _read(spark, Request(os.fspath(source), "assignment", options, where=where, bipartite=bipartite), earlier)
 
 
-def read_memberships(spark: SparkSession, source: str, where: str | None) -> Reading:
+def read_memberships(spark: SparkSession, source: str, where: str | None, bipartite: bool) -> Reading:
     """Read `id`, `community` and, if the source has it, `share`."""
-    reading = _read(spark, Request(os.fspath(source), "memberships", where=where))
+    reading = _read(spark, Request(os.fspath(source), "memberships", where=where, bipartite=bipartite))
     return Reading(
         reading.frame.withColumnRenamed("weight", "share"), None, reading.description.replace(" weight = ", " share = ")
     )
 
 
-def read_hierarchy(spark: SparkSession, source: str, where: str | None) -> Reading:
-    return _read(spark, Request(os.fspath(source), "hierarchy", where=where))
+def read_hierarchy(spark: SparkSession, source: str, where: str | None, bipartite: bool) -> Reading:
+    return _read(spark, Request(os.fspath(source), "hierarchy", where=where, bipartite=bipartite))
 
 
 def read_groups(spark: SparkSession, source: str) -> Reading:
@@ -131,15 +142,8 @@ def _route(spark: SparkSession, request: Request) -> Reading:
     files = find(spark, request)
     # One file first, since a table's other files would be refused for a misleading reason.
     refuse_table_files(spark, [path for path in files.paths if path.endswith((".parquet", ".orc"))][:1], request)
-    files, request, folders = partitioned(files, request)
-    first = next(((path, head) for path in files.paths if (head := files.head(path, 8192))), ("", b""))
-    found = guess_format(*first, request)
-    if found in _COLUMNAR:
-        request.reject_options(_COLUMNAR[found], "input_format")
-        refuse_table_files(spark, files.paths, request)
-        reading = read_typed(load_columnar(files, found, folders, request), request, files.notes(_COLUMNAR[found]))
-    else:
-        reading = read_document(files, found, request) if found in TITLES else read_text(files, found, request)
+    files, request = partitioned(files, request)
+    reading = read_files(files, request)
     if (
         request.changes
         and CHANGE_TYPE not in reading.frame.columns

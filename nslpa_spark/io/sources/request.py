@@ -31,6 +31,9 @@ class Reading:
     frame: DataFrame
     vertices: DataFrame | None
     description: str
+    ends: tuple[str, str] = ("src", "dst")  # the source's own names for them
+    bipartite: bool = False  # the vertices then have a `side`
+    lists_all: bool = True  # whether the format wants every end among those vertices
 
 
 @dataclass(frozen=True)
@@ -43,7 +46,9 @@ class Request:
     named: Mapping[str, str] = field(default_factory=dict)
     where: str | None = None
     skip_invalid: bool = False
+    bipartite: bool | None = None  # None leaves it to the format
     changes: bool = False  # the edges may have a `_change_type`
+    has_text: bool = False  # the ids are known to be text, though a typed column keeps its type
     answered: bool = False  # the choice of files has applied all of `where`
     clock: frozenset[str] = frozenset()  # the words in `where` that this choice took for the clock
 
@@ -55,7 +60,8 @@ class Request:
     @property
     def roles(self) -> tuple[str, ...]:
         """The columns that the source must supply."""
-        return ROLES[self.kind]
+        first, *others = ROLES[self.kind]
+        return (first, *["side"] * (first == "id" and bool(self.bipartite)), *others)
 
     @property
     def optional(self) -> str | None:
@@ -65,7 +71,8 @@ class Request:
     def description(self, notes: list[str]) -> str:
         """The one line that says how the source was read."""
         where = [f"where {' '.join(self.where.split())}"] if self.where else []
-        return f"Read {self.source} as {'; '.join([*notes, *where])}."
+        sides = ["two sides"] * (self.kind == "edges" and bool(self.bipartite))
+        return f"Read {self.source} as {'; '.join([*notes, *sides, *where])}."
 
     def refusal(self, cause: str, flags: str = "", otherwise: str = "") -> InputError:
         """The error for `cause`. Flags reach only the edge list, so other files are advised `otherwise`."""

@@ -10,9 +10,10 @@ from pyspark.sql import types as T
 
 from nslpa_spark.columns import CHANGE_TYPE, INTEGERS, common_id_type, quoted
 from nslpa_spark.errors import InputError
-from nslpa_spark.io.sources import names, values
+from nslpa_spark.io.sources import names
 from nslpa_spark.io.sources.jobs import SKIPPING, filtered
 from nslpa_spark.io.sources.request import GROUP_ROLES, ID_ROLES, Reading, Request
+from nslpa_spark.io.sources.text import values
 from nslpa_spark.platform import platform_of
 from nslpa_spark.platform.tables import require_literal
 
@@ -39,15 +40,19 @@ def read_typed(frame: DataFrame, request: Request, notes: list[str]) -> Reading:
     """The requested columns of `frame`. `notes` open the description."""
     chosen = names.choose(frame.columns, request)
     fields = {role: frame.schema.fields[i] for role, i in chosen.items()}
-    id_type = _id_type([field for role, field in fields.items() if role in ID_ROLES], request)
+    ids = {role: field for role, field in fields.items() if role in ID_ROLES}
+    types = {role: _id_type([own] if request.bipartite else list(ids.values()), request) for role, own in ids.items()}
     by_position = filtered(frame, request).toDF(*(f"c{i}" for i in range(len(frame.columns))))
     columns = []
     for role, i in chosen.items():
         column = F.col(f"c{i}")
-        typed = column.cast(id_type) if role in ID_ROLES else _value(column, role, fields[role], request)
+        typed = column.cast(types[role]) if role in ids else _value(column, role, fields[role], request)
         columns.append(typed.alias(role))
-    notes = [*notes, *names.describe(frame.columns, chosen), f"{id_type.simpleString()} ids"]
-    return Reading(by_position.select(columns), None, request.description(notes))
+    kinds = " and ".join(dict.fromkeys(kind.simpleString() for kind in types.values()))
+    description = request.description([*notes, *names.describe(frame.columns, chosen), f"{kinds} ids"])
+    return Reading(
+        by_position.select(columns), None, description, names.ends(frame.columns, chosen), bool(request.bipartite)
+    )
 
 
 def _id_type(fields: list[T.StructField], request: Request) -> T.DataType:
@@ -66,7 +71,7 @@ def _id_type(fields: list[T.StructField], request: Request) -> T.DataType:
 
 def _value(column: Column, role: str, field: T.StructField, request: Request) -> Column:
     kind = field.dataType
-    if role == CHANGE_TYPE:
+    if role in (CHANGE_TYPE, "side"):
         return column.cast("string")
     if role == "weight" and isinstance(kind, (T.NumericType, T.NullType)):
         return column.cast("double")

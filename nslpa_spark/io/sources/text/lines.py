@@ -14,12 +14,14 @@ from pyspark.sql import types as T
 
 from nslpa_spark.columns import quoted
 from nslpa_spark.io.sources.files import Files
-from nslpa_spark.io.sources.layout import Layout
-from nslpa_spark.io.sources.rows import ATTRIBUTES, Grammar
-from nslpa_spark.io.sources.sample import Sample
+from nslpa_spark.io.sources.text import values
+from nslpa_spark.io.sources.text.layout import Layout
+from nslpa_spark.io.sources.text.rows import Grammar
+from nslpa_spark.io.sources.text.sample import Sample
 
 RAW, LINE, FIELDS, UNDECODABLE = "_nslpa_raw", "_nslpa_line", "_nslpa_fields", "_nslpa_undecodable"
-_CORRUPT = "_nslpa_corrupt"
+FAILED = rf"^[ \t]*(?!##)(?:{values.ERROR}|#NV)[ ,;|\t\x01]"  # a row, though it starts like a comment
+_CORRUPT, _START = "_nslpa_corrupt", "_nslpa_start"
 _REPLACEMENT = "\ufffd"
 
 
@@ -36,7 +38,7 @@ def load(files: Files, sample: Sample, layout: Layout) -> DataFrame:
 def split(raw: DataFrame, sample: Sample, layout: Layout) -> DataFrame:
     """Each row that is not blank as LINE, UNDECODABLE and FIELDS, with the partition columns."""
     partitions = [F.col(quoted(name)) for name in raw.columns[1:]]
-    grammar = Grammar(layout.delimiter or " ", java=True)
+    grammar = layout.grammar(java=True)
     text = F.regexp_replace(_decoded(F.col(RAW), sample.encoding), "^\ufeff|\r\\z", "")
     rows = F.regexp_extract_all(text, F.lit(grammar.record), 0) if layout.multiline else F.array(text)
     innocent = F.col(RAW).contains(_REPLACEMENT) if sample.encoding == "utf-8" else F.lit(sample.wide)
@@ -44,8 +46,28 @@ def split(raw: DataFrame, sample: Sample, layout: Layout) -> DataFrame:
     lines = raw.withColumn(UNDECODABLE, ~innocent).select(F.explode(rows).alias(LINE), UNDECODABLE, *partitions)
     lines = lines.filter(~F.col(LINE).rlike(grammar.blank))
     lines = lines.withColumn(UNDECODABLE, F.col(UNDECODABLE) & F.col(LINE).contains(_REPLACEMENT))
-    fields = _json_fields(layout) if layout.delimiter is None else _fields(grammar, layout.attributes)
+    fields = _json_fields(layout) if layout.delimiter is None else _fields(grammar, layout.rewrite)
     return lines.withColumn(FIELDS, F.explode(F.array(fields)))
+
+
+def paired(lines: DataFrame, layout: Layout) -> DataFrame:
+    """A line of `lists` as one row that declares its vertex, and one for each neighbour."""
+    line, (own, *others), none = F.col(LINE), layout.lists, F.lit(None).cast("string")
+    vertex = F.get(FIELDS, own)
+    found = F.array(*(F.get(FIELDS, i) for i in others)) if others else F.slice(FIELDS, own + 2, F.size(FIELDS))
+    is_row = ~line.isin(*layout.preamble) & (~line.rlike(layout.comment or "$^") | line.rlike(FAILED))
+    found = F.filter(found, lambda one: ~values.is_one_of(F.trim(one), ("", '""', *layout.padding)))
+    found = F.when(is_row, found).otherwise(F.slice(FIELDS, 1, 0))
+    # The start of the line is enough for a message, and spares a hub's being copied for each neighbour.
+    start = F.concat(F.substring(line, 1, 101), F.when(line.contains('"'), '"').otherwise(""))
+    lines = lines.withColumn(_START, F.explode(F.array(start)))
+
+    def row(text: Column, *fields: Column) -> Column:
+        return F.struct(text.alias(LINE), F.array(*fields).alias(FIELDS))
+
+    pairs = F.transform(found, lambda other: row(F.col(_START), vertex, other, none))
+    kept = [quoted(name) for name in lines.columns if name not in (LINE, FIELDS, _START)]
+    return lines.select(F.inline(F.concat(F.array(row(line, none, none, vertex)), pairs)), *kept)
 
 
 def _decoded(raw: Column, encoding: str) -> Column:
@@ -61,10 +83,14 @@ def _decoded(raw: Column, encoding: str) -> Column:
     return F.udf(lambda data: bytes(data).decode(encoding, "replace"), T.StringType())(raw.cast("binary"))
 
 
-def _fields(grammar: Grammar, attributes: bool) -> Column:
-    line = F.regexp_replace(LINE, ATTRIBUTES, ' "$1"') if attributes else F.col(LINE)
+def _fields(grammar: Grammar, rewrite: tuple[str, str] | None) -> Column:
+    line = (
+        F.regexp_replace(LINE, rewrite[0], rewrite[1].replace("$", r"\$").replace(r"\1", "$1"))
+        if rewrite
+        else F.col(LINE)
+    )
     by_pattern = F.regexp_extract_all(F.concat(line, F.lit(grammar.delimiter)), F.lit(grammar.field), 1)
-    if grammar.delimiter == " ":
+    if grammar.delimiter == " " or grammar.tuples:
         return by_pattern
     return F.when(line.contains('"'), by_pattern).otherwise(F.split(line, grammar.escaped))
 
@@ -115,5 +141,6 @@ def is_comment(layout: Layout) -> Column:
     marked = F.substring(F.ltrim(line), 1, 1).isin(*layout.markers, "\t") & line.rlike(
         rf"^[ \t]*[{''.join(Grammar(marker).escaped for marker in layout.markers)}]"
     )
+    marked &= ~line.rlike(FAILED)
     sure = line.rlike(layout.comment) if layout.comment else F.lit(False)
     return marked & (sure | misfit(layout, 2 if len(layout.names) > 1 else 1))

@@ -2,22 +2,23 @@
 
 from __future__ import annotations
 
+import re
 from dataclasses import replace
 
 from pyspark.sql import Column, DataFrame
 from pyspark.sql import functions as F
 
 from nslpa_spark.columns import quoted
-from nslpa_spark.io.sources import lines, values
 from nslpa_spark.io.sources.jobs import filtered
-from nslpa_spark.io.sources.layout import Layout
-from nslpa_spark.io.sources.lines import LINE, UNDECODABLE
 from nslpa_spark.io.sources.request import ID_ROLES, Request
-from nslpa_spark.io.sources.rows import INTEGER, NUMBER
-from nslpa_spark.io.sources.sample import Sample
+from nslpa_spark.io.sources.text import lines, values
+from nslpa_spark.io.sources.text.layout import Layout
+from nslpa_spark.io.sources.text.lines import LINE, UNDECODABLE
+from nslpa_spark.io.sources.text.rows import INTEGER, NUMBER
+from nslpa_spark.io.sources.text.sample import Sample
 
 # The values of the column `state`.
-ROW, COMMENT, HEADER, PREAMBLE, OPEN_QUOTE, MISFIT, UNCOMPARABLE = range(7)
+ROW, COMMENT, HEADER, PREAMBLE, OPEN_QUOTE, MISFIT, UNCOMPARABLE, DECLARED = range(8)
 MALFORMED = (OPEN_QUOTE, MISFIT, UNCOMPARABLE)
 _STATE = "_nslpa_state"
 
@@ -33,6 +34,7 @@ def cells(
     if by_position:  # Spark gives a file's first split to its first partition, whose ids count from 0
         frame = frame.withColumn(_STATE, F.monotonically_increasing_id()).filter(F.col(_STATE) >= layout.lines_above)
         layout = replace(layout, preamble=())
+    frame = lines.paired(frame, layout) if layout.lists else frame
     needed = max(i for role, i in chosen.items() if role != "fixed") + 1
     state = (
         F.when(F.col(LINE) == F.lit(layout.proven_header), HEADER)
@@ -40,12 +42,16 @@ def cells(
         .when(lines.is_comment(layout), COMMENT)
         .when(lines.open_quote(layout), OPEN_QUOTE)
         .when(lines.misfit(layout, needed), MISFIT)
-        .otherwise(ROW)
     )
-    frame = frame.withColumn(_STATE, state)
+    found = {role: lines.cell(layout, i, is_id=role in ID_ROLES) for role, i in chosen.items()}
+    if layout.declares is not None and request.kind == "edges":
+        vertex = lines.cell(layout, layout.declares, is_id=True)
+        state = state.when(found["src"].isNull() & found["dst"].isNull() & vertex.isNotNull(), DECLARED)
+        found["src"] = F.when(F.col(_STATE) == DECLARED, vertex).otherwise(found["src"])
+    frame = frame.withColumn(_STATE, state.otherwise(ROW))
     if request.row_filter is not None:
         frame = _matching(frame, layout, chosen, raw.columns[1:], request)
-    roles = [lines.cell(layout, i, is_id=role in ID_ROLES).alias(role) for role, i in chosen.items()]
+    roles = [cell.alias(role) for role, cell in found.items()]
     fixed = [F.col(LINE).alias("line"), F.col(UNDECODABLE).alias("undecodable"), F.col(_STATE).alias("state")]
     return frame.select(F.inline(F.array(F.struct(*fixed, *roles))))
 
@@ -76,8 +82,10 @@ def _typed(text: Column, layout: Layout, position: int, is_id: bool, request: Re
     seen = [cell for cell in seen if cell and cell.lower() not in values.MISSING]
     if not seen or layout.names[position] in layout.text_columns or not all(map(NUMBER.fullmatch, seen)):
         return None
-    number = values.number(text, request.options.decimal)
-    if not all(map(INTEGER.fullmatch, seen)):
+    likely = values.mark_of(seen) or ("," if any("," in cell for cell in seen) else ".")
+    marks = request.options.decimal or likely + ".,".replace(likely, "")
+    number = F.coalesce(*(values.number(text, mark) for mark in marks))
+    if not all(INTEGER.fullmatch(cell) or re.fullmatch(values.POWER, cell) for cell in seen):
         return None if is_id else number
     if is_id and (request.options.id_type == "string" or any(cell[0] in "+0" and cell != "0" for cell in seen)):
         return None

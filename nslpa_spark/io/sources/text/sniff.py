@@ -7,58 +7,83 @@ from collections import Counter
 from dataclasses import replace
 
 from nslpa_spark.io.sources import names
-from nslpa_spark.io.sources.delimiter import NAMES, TITLE_LINES, guess_delimiter
-from nslpa_spark.io.sources.header import looks_like_header
-from nslpa_spark.io.sources.layout import SAMPLE_ROWS, Layout
 from nslpa_spark.io.sources.request import Request, shown
-from nslpa_spark.io.sources.rows import ATTRIBUTES, INTEGER, Grammar, filled
-from nslpa_spark.io.sources.sample import LINE_END
+from nslpa_spark.io.sources.text.delimiter import NAMES, TITLE_LINES, guess_delimiter, has_tuples, masked
+from nslpa_spark.io.sources.text.header import looks_like_header
+from nslpa_spark.io.sources.text.layout import SAMPLE_ROWS, Layout
+from nslpa_spark.io.sources.text.lines import FAILED
+from nslpa_spark.io.sources.text.rows import INTEGER, NUMBER, Grammar, filled
+from nslpa_spark.io.sources.text.sample import LINE_END
 
 PROSE = r"^[ \t]*[#%](?:[\s#%=*-]|$)"  # a marker that is not glued to a word, as it is in a hashtag
 
 
-def sniff_delimited(text: str, request: Request) -> Layout:
-    """The layout of a delimited file that starts with `text`."""
+def opening(text: str, request: Request) -> tuple[str, str | None, tuple[str, ...], list[str]]:
+    """The markers of comments, the delimiter if it is stated, the lines to skip, and the others that are not blank."""
     options = request.options
     markers = {None: "#%", "none": ""}.get(options.comment, options.comment or "")
-    skip = options.skip_rows or 0
-    delimiter = options.separator
+    skip, delimiter = options.skip_rows or 0, options.separator
     if hint := re.match(r'"?sep=([^\r\n"])"?[\r\n]', text):  # Excel's way to state a delimiter
         skip, delimiter = max(skip, 1), delimiter or hint[1]
     lines = LINE_END.split(text)
-    skipped, lines = lines[:skip], [line for line in lines[skip:] if line.strip()]
+    skipped, lines = (tuple(filter(str.strip, lines[:skip])), list(filter(str.strip, lines[skip:])))
+    if skip and not lines and not hint:
+        raise request.refusal(f"no row follows the first {skip} lines in the file's first MiB", "Lower --skip-rows.")
+    return markers, delimiter, skipped, lines
+
+
+def sniff_delimited(text: str, request: Request) -> Layout:
+    """The layout of a delimited file that starts with `text`."""
+    markers, delimiter, skipped, lines = opening(text, request)
     plain = [line for line in lines if not _marked(line, markers)]
     voters = (plain or [line for line in lines if not re.match(PROSE, line)])[:SAMPLE_ROWS]
-    attributes = bool(voters) and all(re.match(rf"\S+ \S+{ATTRIBUTES}", line) for line in voters)
-    grammar = Grammar(delimiter or (" " if attributes else guess_delimiter(voters, request)))
-    records = grammar.records("\n".join(lines))
+    before_attributes, tuples = _before_attributes(voters), has_tuples(voters)
+    if delimiter is None:
+        delimiter = before_attributes or guess_delimiter(
+            [masked(line, True) for line in voters] if tuples else voters, request
+        )
     layout = Layout(
-        f"{NAMES.get(grammar.delimiter, repr(grammar.delimiter))}-separated text",
-        delimiter=grammar.delimiter,
-        markers=markers,
-        multiline=any("\n" in record for record in records),
-        attributes=attributes and grammar.delimiter == " ",
+        f"{NAMES.get(delimiter, repr(delimiter))}-separated text", delimiter=delimiter, markers=markers, tuples=tuples
     )
+    if before_attributes == delimiter:
+        layout = _with_attribute(layout, voters, request)
+    records = layout.grammar().records("\n".join(lines))
+    layout = replace(layout, multiline=any("\n" in record for record in records))
     top = next((i for i, record in enumerate(records) if not _marked(record, markers)), len(records))
     layout = _with_columns(layout, records[: top + SAMPLE_ROWS], top, request)
-    above = tuple(line for line in skipped if not re.match(grammar.blank, line))
-    if skip and not records and not hint:
-        raise request.refusal(f"no row follows the first {skip} lines in the file's first MiB", "Lower --skip-rows.")
+    above = tuple(line for line in skipped if not re.match(layout.grammar().blank, line))
     return replace(layout, preamble=above + layout.preamble, lines_above=len(above) + layout.lines_above)
+
+
+def _before_attributes(lines: list[str]) -> str | None:
+    """The delimiter, if every line ends in a dictionary, as NetworkX writes an edge's attributes."""
+    found = {(match := re.search(r"""([ \t,;|])\{(?:['"].*)?\}[ \t]*$""", line)) and match[1] for line in lines}
+    return found.pop() if len(found) == 1 else None
+
+
+def _with_attribute(layout: Layout, lines: list[str], request: Request) -> Layout:
+    given = request.named.get("weight", "3")
+    key = "weight" if given in ("3", "c3") else given
+    named = rf"""['"]{re.escape(key)}['"]: *"""
+    if "weight" in request.named and not any(re.search(named, line) for line in lines):
+        raise request.refusal(f"its edges have no attribute {key!r}, as in {shown(lines[0])}", "Check --weight.")
+    pattern = rf"""[{layout.grammar().escaped}]\{{(?:.*?{named}(?:np\.\w+\()?['"]?([^,)}}'"]*))?.*\}}[ \t]*$"""
+    return replace(layout, attribute=key, rewrite=(pattern, rf'{layout.delimiter}"\1"'))
 
 
 def _with_columns(layout: Layout, records: list[str], top: int, request: Request) -> Layout:
     """Find the header and the first row among `records`, of which the first `top` start with a marker."""
-    grammar = Grammar(layout.delimiter or ",")
-    rows = [grammar.split(re.sub(ATTRIBUTES, r' "\1"', line) if layout.attributes else line) for line in records]
+    grammar, rows = layout.grammar(), list(map(layout.split, records))
+    if _has_row_names(rows[top:], records[top:], request):
+        rows[top] = ["", *rows[top]]
     body = rows[top:] or [row for row, line in zip(rows, records, strict=True) if not re.match(PROSE, line)]
     if not body:
         return layout
     width = Counter(map(len, reversed(body))).most_common(1)[0][0]  # a tie goes to the later rows, not to a title
     integers = sum(bool(INTEGER.fullmatch(row[0])) for row in body) * 2 >= len(body)
     at = _header_position(rows, top, width, request)
-    start = top if at is not None or integers else _first_row(rows, records, top, width, request)
-    noted = _commented_header(records[:start], grammar, width, request) if at is None else None
+    noted = _commented_header(records[:top], body, grammar, integers, request) if at is None else None
+    start = top if at is not None or noted or integers else _first_row(rows, records, top, width, request)
     if at is None and noted is None and start == top:
         at = _unnamed_header(rows, records, top, width, layout.markers, request)
     if at is not None:
@@ -67,8 +92,8 @@ def _with_columns(layout: Layout, records: list[str], top: int, request: Request
     header = rows[at] if at is not None else noted
     verbatim = request.kind != "edges" and at == 0 and grammar.raw_fields(records[0])[:2] == list(request.roles[:2])
     if header is None:
-        width = 3 if layout.attributes else max(filled(row) for row in body if len(row) == width)
-    comment = _comment_pattern(layout.markers, integers, request.kind != "edges" and at == 0, request)
+        width = width if layout.attribute else max(filled(row) for row in body if len(row) == width)
+    comment = comment_pattern(layout.markers, integers, request.kind != "edges" and at == 0, request)
     return replace(
         layout,
         names=tuple(header or (f"c{i + 1}" for i in range(width))),
@@ -80,15 +105,37 @@ def _with_columns(layout: Layout, records: list[str], top: int, request: Request
         lines_above=start,
         comment=comment,
         verbatim=verbatim,
+        declares=header.index("_id") if header and {"_id", "_start", "_end"} <= {*header} else None,  # Neo4j's APOC
         rows=data,
     )
 
 
 def _marked(line: str, markers: str) -> bool:
-    return line.lstrip(" \t").startswith(tuple(markers))
+    return line.lstrip(" \t").startswith(tuple(markers)) and not re.match(FAILED, line)
 
 
-def _comment_pattern(markers: str, integers: bool, is_result: bool, request: Request) -> str | None:
+def _has_row_names(rows: list[list[str]], records: list[str], request: Request) -> bool:
+    """Whether the first column has no cell in the header, as R's write.table has it."""
+    if len(rows) < 2 or request.options.header is False or any(len(row) != len(rows[0]) + 1 for row in rows[1:]):
+        return False
+    header, firsts = rows[0], [row[0] for row in rows[1:]]
+    if len(set(firsts)) < len(firsts) or not all(header) or not any(row[-1] for row in rows[1:]):
+        return False
+    if all(line.startswith('"') for line in records) and records[0].rstrip().endswith('"'):
+        return len(header) >= len(request.roles)
+    if not names.is_header(header, request):
+        return False
+    if all(map(INTEGER.fullmatch, firsts)) and not any(NUMBER.fullmatch(cell) for row in rows[1:] for cell in row[1:3]):
+        return True
+    raise request.refusal(
+        f"its header has {len(header)} names, and its rows {len(header) + 1} fields, as in {shown(records[1])}",
+        "Pass --skip-rows 1 --no-header, with --src 2 --dst 3 if the first field names the row, as R's does, or "
+        "else with --src 1 --dst 2.",
+        "Give every column a name.",
+    )
+
+
+def comment_pattern(markers: str, integers: bool, is_result: bool, request: Request) -> str | None:
     """The marked lines that are comments even though they split like a row."""
     if not markers or (is_result and request.options.comment is None):
         return None
@@ -155,9 +202,20 @@ def _first_row(rows: list[list[str]], records: list[str], top: int, width: int, 
     return top
 
 
-def _commented_header(comments: list[str], grammar: Grammar, width: int, request: Request) -> list[str] | None:
-    """The names in the last comment above the rows, as in SNAP's `# FromNodeId ToNodeId`."""
+def _commented_header(
+    comments: list[str], body: list[list[str]], grammar: Grammar, integers: bool, request: Request
+) -> list[str] | None:
+    """The names in the last comment above the rows, as SNAP's `# FromNodeId ToNodeId` and STRING's `#node1 node2`."""
     if not comments or request.options.header is False:
         return None
     row = grammar.split(comments[-1].lstrip(" \t#%"))
-    return row if len(row) == width and names.is_header(row, request) else None
+    if len(row) != Counter(map(len, reversed(body))).most_common(1)[0][0]:
+        return None
+    if names.is_header(row, request):
+        return row
+    if request.options.header:
+        return None if looks_like_header(body[0], body[1:], request) else row
+    marker = comments[-1].lstrip()[0]
+    if integers or re.match(PROSE, comments[-1]) or any(cell[:1] == marker for cells in (row, *body) for cell in cells):
+        return None  # the columns then go by position, or ids may start with the marker
+    return row if request.options.comment is None and looks_like_header(row, body, request) else None

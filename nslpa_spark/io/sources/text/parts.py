@@ -2,28 +2,27 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from dataclasses import replace
 
 from nslpa_spark.errors import InputError
 from nslpa_spark.io.sources.files import Files
-from nslpa_spark.io.sources.layout import Layout
 from nslpa_spark.io.sources.request import Request
-from nslpa_spark.io.sources.sample import SAMPLE_BYTES, Sample, whole_lines
-from nslpa_spark.io.sources.sniff import sniff
+from nslpa_spark.io.sources.text.layout import Layout
+from nslpa_spark.io.sources.text.sample import SAMPLE_BYTES, Sample, whole_lines
 
 _PARTS_COMPARED = 16
 _PART_BYTES = 1 << 16
+Sniffer = Callable[[str, Request], Layout]
 
 
-def sniff_parts(files: Files, file_format: str, request: Request) -> tuple[Sample, Layout]:
+def sniff_parts(files: Files, sniff: Sniffer, request: Request) -> tuple[Sample, Layout]:
     """The layout of the first file that has rows, checked against a spread of the others."""
-    if file_format == "mtx" and len(files.paths) > 1:
-        raise request.refusal(f"it names {len(files.paths)} files, and a Matrix Market graph is one file")
     sample, layout, first = Sample("", "utf-8"), Layout("text"), ""
     remaining = iter(files.paths)
     for path in remaining:
         part = _sample(files, path, SAMPLE_BYTES, request)
-        if (found := sniff(part.text, file_format, request)).names:
+        if (found := sniff(part.text, request)).names:
             sample, layout, first = part, found, path
             break
     others = list(remaining)
@@ -33,7 +32,7 @@ def sniff_parts(files: Files, file_format: str, request: Request) -> tuple[Sampl
             continue
         pair = f"{first.rpartition('/')[2]} and {path.rpartition('/')[2]}"
         sample = _common_encoding(sample, part, pair, request)
-        layout = _merged(layout, part, file_format, pair, request)
+        layout = _merged(layout, part, sniff, pair, request)
     return sample, layout
 
 
@@ -50,15 +49,15 @@ def _common_encoding(ours: Sample, theirs: Sample, pair: str, request: Request) 
     raise request.refusal(f"{pair} differ in their encodings, {ours.encoding} and {theirs.encoding}")
 
 
-def _merged(layout: Layout, part: Sample, file_format: str, pair: str, request: Request) -> Layout:
-    if file_format == "json":
-        other = sniff(part.text, file_format, request)
+def _merged(layout: Layout, part: Sample, sniff: Sniffer, pair: str, request: Request) -> Layout:
+    if layout.delimiter is None:
+        other = sniff(part.text, request)
         names = tuple(dict.fromkeys(layout.names + other.names))
         return replace(layout, names=names, text_columns=layout.text_columns | other.text_columns)
     header = layout.preamble[-1] if layout.headed and layout.preamble else None
     options = replace(request.options, delimiter=layout.delimiter)
     try:
-        other = sniff(part.text, file_format, replace(request, options=options))
+        other = sniff(part.text, replace(request, options=options))
     except InputError:  # too little to judge by itself, so the first part's layout stands
         return layout
     if other.headed and other.names != layout.names:

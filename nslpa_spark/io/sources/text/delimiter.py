@@ -7,9 +7,16 @@ from collections import Counter
 
 from nslpa_spark.io.sources import names
 from nslpa_spark.io.sources.request import Request, shown
-from nslpa_spark.io.sources.rows import INTEGER, Grammar
+from nslpa_spark.io.sources.text.rows import INTEGER, TUPLE, Grammar
 
-NAMES = {"\t": "tab", ";": "semicolon", "|": "pipe", ",": "comma", " ": "space"}  # rarest inside an id first
+NAMES = {
+    "\x01": "Ctrl-A",
+    "\t": "tab",
+    ";": "semicolon",
+    "|": "pipe",
+    ",": "comma",
+    " ": "space",
+}  # rarest in an id first
 TITLE_LINES = 20
 _ONE_COLUMN = "\t"
 _QUOTED = rf"(?<![^\s,;|]){Grammar(',').quoted}(?![^\s,;|])"
@@ -20,6 +27,8 @@ def guess_delimiter(lines: list[str], request: Request) -> str:
     lines = [line for line in lines if re.search(r'[^\s,;|"]', line)]
     if not lines:
         return ","
+    if 2 * sum("\x01" in line for line in lines) > len(lines):
+        return "\x01"
     if request.kind == "vertices" and _is_one_name(lines[0], request):
         return _ONE_COLUMN
     tables = {delimiter: [Grammar(delimiter).split(line) for line in lines] for delimiter in NAMES}
@@ -29,7 +38,7 @@ def guess_delimiter(lines: list[str], request: Request) -> str:
     integers = {d: _integer_share(rows, len(request.roles)) for d, rows in tables.items()}
     if max(integers.values()) >= 0.5:
         return max(integers, key=integers.__getitem__)
-    lines, example = [re.sub(_QUOTED, "text", line) for line in lines], lines[0]
+    lines, example = [masked(line, False) for line in lines], lines[0]
     evenness = {d: _evenness([line.split(d) for line in lines]) for d in NAMES if d != " "}
     best = [d for d, share in evenness.items() if share == max(evenness.values()) and share >= 0.5]
     if "," in best and not any(re.search(r"(?<!\d),|,(?!\d)", line) for line in lines):
@@ -46,6 +55,19 @@ def guess_delimiter(lines: list[str], request: Request) -> str:
     if request.kind == "vertices":  # a list of names may hold spaces
         return " " if any(_splits_header(row, request) for row in tables[" "][:1]) else _ONE_COLUMN
     return " "
+
+
+def has_tuples(lines: list[str]) -> bool:
+    """Whether ids are written as Python's tuples, as NetworkX writes those of a grid."""
+    found = (re.search(rf"(?<![^\s,;|]){TUPLE}(?![^\s,;|])", masked(line, False)) for line in lines)
+    return 2 * sum(bool(one and re.match(r"\((?:-?[\d.]+|'.*'|np\..*|\(.*\)), ?", one[0])) for one in found) > len(
+        lines
+    )
+
+
+def masked(text: str, tuples: bool) -> str:
+    """With a word in place of each field that may hold delimiters."""
+    return re.sub(f"{_QUOTED}|{TUPLE}" if tuples else _QUOTED, "text", text)
 
 
 def _ends_in_decimal(line: str) -> bool:

@@ -5,10 +5,9 @@ from __future__ import annotations
 import re
 from dataclasses import dataclass
 
-from nslpa_spark.io.sources.sample import LINE_END
+from nslpa_spark.io.sources.text.sample import LINE_END
 
-# What NetworkX writes after an edge, and the weight within it.
-ATTRIBUTES = r"""[ \t]\{(?:.*?['"]weight['"]: *(?:np\.\w+\()?([^,)}]*))?.*\}[ \t]*$"""
+TUPLE = r"\((?:[^()]*\([^()]*\))*[^()]*\)"
 INTEGER = re.compile(r"[+-]?\d+")
 NUMBER = re.compile(r"[+-]?(?:\d[\d.,]*|[.,]\d+)(?:[eE][+-]?\d+)?")
 
@@ -19,6 +18,7 @@ class Grammar:
 
     delimiter: str
     java: bool = False
+    tuples: bool = False
 
     @property
     def escaped(self) -> str:
@@ -33,9 +33,10 @@ class Grammar:
     @property
     def field(self) -> str:
         """Group 1 is each field of a line that has had a delimiter appended."""
+        whole = f"(?:{self.quoted}|{TUPLE})" if self.tuples else self.quoted
         if self.delimiter == " ":
-            return rf"({self.quoted}(?=[ \t])|[^ \t]+)"
-        return rf"( *{self.quoted} *|[^{self.escaped}]*)[{self.escaped}]"
+            return rf"({whole}(?=[ \t])|[^ \t]+)"
+        return rf"( *{whole} *|[^{self.escaped}]*)[{self.escaped}]"
 
     @property
     def record(self) -> str:

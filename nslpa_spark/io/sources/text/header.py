@@ -6,13 +6,13 @@ import re
 
 from nslpa_spark.io.sources import names
 from nslpa_spark.io.sources.request import Request
-from nslpa_spark.io.sources.rows import NUMBER
-from nslpa_spark.io.sources.values import MISSING
+from nslpa_spark.io.sources.text.rows import NUMBER
+from nslpa_spark.io.sources.text.values import ERROR, MISSING
 
 
 def looks_like_header(first: list[str], rest: list[list[str]], request: Request) -> bool | None:
     """Judge a row whose names prove nothing, by how it differs from the rest. None if there is no telling."""
-    if any(map(NUMBER.fullmatch, first)):
+    if any(NUMBER.fullmatch(cell) or re.fullmatch(ERROR, cell) for cell in first):
         return False
     columns = [[row[i] for row in rest if i < len(row) and _has_value(row[i])] for i in range(len(first))]
     beside = [(cell, column) for cell, column in zip(first, columns, strict=True) if _has_value(cell) and column]

@@ -9,12 +9,12 @@ from pyspark.sql import Column, DataFrame
 from pyspark.sql import functions as F
 
 from nslpa_spark.columns import CHANGE_TYPE
-from nslpa_spark.io.sources.layout import Layout
-from nslpa_spark.io.sources.lines import RAW
 from nslpa_spark.io.sources.request import GROUP_ROLES, ID_ROLES, Request
-from nslpa_spark.io.sources.rows import Grammar
-from nslpa_spark.io.sources.sample import MAX_LINE_BYTES, Sample
-from nslpa_spark.io.sources.values import MISSING
+from nslpa_spark.io.sources.text import ids, values
+from nslpa_spark.io.sources.text.layout import Layout
+from nslpa_spark.io.sources.text.lines import RAW
+from nslpa_spark.io.sources.text.rows import Grammar
+from nslpa_spark.io.sources.text.sample import MAX_LINE_BYTES, Sample
 
 _LONG = r"(?:0|-?[1-9][0-9]{0,17})"
 
@@ -31,8 +31,8 @@ class Plain:
     def matches(self) -> Column:
         raw = F.col(RAW)
         found = (F.octet_length(raw) <= MAX_LINE_BYTES) & raw.rlike(self.pattern) & ~raw.isin(*self.layout.preamble)
-        if self.layout.matrix:
-            inside = [self._cell(role).cast("long").between(1, self.layout.matrix[0]) for role in ("src", "dst")]
+        if size := self.layout.matrix:
+            inside = [self._cell(role).cast("long").between(1, size.highest(role)) for role in ("src", "dst")]
             return F.when(found, inside[0] & inside[1]).otherwise(False)
         return found
 
@@ -47,22 +47,26 @@ class Plain:
 
 def plain_rows(sample: Sample, layout: Layout, chosen: dict[str, int], request: Request) -> Plain | None:
     """The pattern of unquoted, unpadded rows like the sample's, if the file is of a kind that has them."""
-    unusual = layout.multiline or layout.attributes or sample.encoding != "utf-8" or request.row_filter is not None
+    unusual = any((layout.multiline, layout.rewrite, layout.tuples, layout.lists))
+    unusual = unusual or sample.encoding != "utf-8" or request.row_filter is not None
     rows = [row for row in layout.rows if len(row) == len(layout.names)]
-    if unusual or not rows or layout.delimiter not in tuple(",;|\t ") or {"fixed", CHANGE_TYPE} & set(chosen):
+    if unusual or not rows or layout.delimiter not in tuple(",;|\t \x01") or {"fixed", CHANGE_TYPE} & set(chosen):
         return None
     if layout.matrix and request.kind != "edges":
         return None
     between = Grammar(layout.delimiter).escaped
-    ids = [row[i] for row in rows for role, i in chosen.items() if role in ID_ROLES]
-    words = sum(bool(re.search(r"[^\W\dE]", cell)) and cell.lower() not in MISSING for cell in ids)
-    text = 2 * words > len(ids) and request.options.id_type != "long" and not layout.matrix
+    id_roles, may_be_text = set(ID_ROLES) & set(chosen), request.options.id_type != "long" and not layout.matrix
+    text = {
+        role for role in id_roles if may_be_text and 2 * sum(_is_word(row[chosen[role]]) for row in rows) > len(rows)
+    }
     edge = rf'[^{between}"\s\xa0\x1a\ufeff\ufffd]'
     other = rf'[^{between}"\ufffd]' + ("++" if layout.delimiter == " " else "*+")
-    patterns = dict.fromkeys(ID_ROLES, rf"(?={edge}){other}(?<={edge})" if text else _LONG)
-    points = "weight" in chosen and request.options.decimal != "," and any("." in row[chosen["weight"]] for row in rows)
+    word = rf"(?={edge})(?!{values.ERROR}){other}(?<={edge})"
+    patterns = {role: word if role in text else _LONG for role in id_roles}
+    points = "weight" in chosen and _has_points([row[chosen["weight"]] for row in rows], layout, request)
     patterns |= {
         **dict.fromkeys(GROUP_ROLES, _LONG),
+        "side": "src|dst",
         "weight": r"[0-9]++" + (r"(?:\.[0-9]++)?+(?:[eE][+-]?[0-9]++)?+" if points else ""),
     }
     roles = {i: role for role, i in chosen.items()}
@@ -73,4 +77,17 @@ def plain_rows(sample: Sample, layout: Layout, chosen: dict[str, int], request: 
         start += rf"(?!(?i:{'|'.join(map(re.escape, layout.names))})[{between}])"
     blanks = r"[ \t]*+" if layout.delimiter == " " else ""
     pattern = f"^{start}{blanks}" + (r"[ \t]++" if blanks else f"[{between}]").join(fields) + rf"{blanks}\z"
-    return Plain(pattern, ("row", "text id" if text else "integer id", *(["point"] if points else [])), layout, chosen)
+    kinds = [f"{role} {ids.WORD if role in text else ids.LONG}" for role in id_roles]
+    return Plain(pattern, ("row", *kinds, *["sure point"] * points), layout, chosen)
+
+
+def _is_word(cell: str) -> bool:
+    is_other = cell.lower() in values.MISSING or re.fullmatch(f"{values.POWER}|{values.ERROR}", cell)
+    return bool(re.search(r"[^\W\dE]", cell)) and not is_other
+
+
+def _has_points(weights: list[str], layout: Layout, request: Request) -> bool:
+    """Whether the sample has weights with a point, and no reason to think that it groups thousands."""
+    text = " ".join(weights)
+    mark = request.options.decimal or values.mark_of(weights)
+    return "." in text and (mark == "." or (mark is None and "," not in text and layout.delimiter != ";"))

@@ -1,4 +1,4 @@
-"""Reading delimited text, Matrix Market and JSON Lines: sniff a sample, survey the rows, then type the columns."""
+"""From the layout of a text file to its typed rows."""
 
 from __future__ import annotations
 
@@ -8,14 +8,15 @@ from pyspark.sql import Column, DataFrame
 from pyspark.sql import functions as F
 
 from nslpa_spark.columns import CHANGE_TYPE, COPIES
-from nslpa_spark.io.sources import cells, lines, names, values
+from nslpa_spark.io.sources import names
 from nslpa_spark.io.sources.files import Files
-from nslpa_spark.io.sources.layout import Layout
-from nslpa_spark.io.sources.parts import sniff_parts
-from nslpa_spark.io.sources.plain import Plain, plain_rows
 from nslpa_spark.io.sources.request import ID_ROLES, Reading, Request, shown
-from nslpa_spark.io.sources.sample import Sample
-from nslpa_spark.io.sources.survey import Survey, has_text_ids, refuse_ambiguity, refuse_malformed, survey
+from nslpa_spark.io.sources.text import cells, ids, lines, values
+from nslpa_spark.io.sources.text.findings import Survey
+from nslpa_spark.io.sources.text.layout import Layout
+from nslpa_spark.io.sources.text.plain import Plain, plain_rows
+from nslpa_spark.io.sources.text.sample import Sample
+from nslpa_spark.io.sources.text.survey import decimal_mark, refuse_ambiguity, refuse_malformed, survey
 from nslpa_spark.platform import platform_of
 
 MAX_MULTILINE_BYTES = 128 << 20
@@ -34,11 +35,12 @@ class _Scan:
     all_plain: bool
 
 
-def read_text(files: Files, file_format: str, request: Request) -> Reading:
+def read_text(files: Files, sample: Sample, layout: Layout, request: Request) -> Reading:
     """Read files of lines, in one validating pass unless that pass shows the sample to have misled."""
-    sample, layout = sniff_parts(files, file_format, request)
     if not layout.names:
         return _empty(files, request)
+    if layout.attribute and request.named.get("weight") == layout.attribute:
+        request = replace(request, named={**request.named, "weight": "3"})
     chosen = names.choose(layout.names, request, headed=layout.headed)
     if request.changes and CHANGE_TYPE not in chosen:
         _refuse_unnamed_changes(sample, layout, chosen, request)
@@ -49,19 +51,32 @@ def read_text(files: Files, file_format: str, request: Request) -> Reading:
         scan = _settled_scan(files, sample, layout, chosen, request)
     layout, found = scan.layout, scan.found
     refuse_ambiguity(found, layout, sample.encoding, request)
-    text_ids = has_text_ids(found, layout, chosen, request)
+    mark = decimal_mark(found, layout, request)
+    judged = ids.judge(found, layout, chosen, request, lambda roles: _has_few_words(scan, roles, request))
     if not request.skip_invalid:
-        refuse_malformed(found, layout, text_ids, request)
-    columns = [_typed(role, found, layout, text_ids, request).alias(role) for role in chosen]
+        refuse_malformed(found, layout, judged, request)
+    columns = [_typed(role, judged, layout, mark, request).alias(role) for role in chosen]
     frame = scan.others.filter(F.col("state").isin(cells.ROW, *cells.MALFORMED)).select(columns)
     if scan.plain:
         plain = scan.plain.rows(scan.raw, dict(frame.dtypes))
         frame = plain if scan.all_plain else plain.union(frame)
+    notes = [*files.notes(layout.title), *sample.notes(), *_notes(layout, chosen, found, mark, request), judged.note()]
     vertices = None
-    if layout.matrix:
-        vertices = files.spark.range(1, layout.matrix[0] + 1).select(F.col("id").cast("string" if text_ids else "long"))
-    notes = [*files.notes(layout.title), *sample.notes(), *_notes(layout, chosen, found, text_ids)]
-    return Reading(frame, vertices, request.description(notes))
+    if found["declared"] and (layout.lists or not request.bipartite):
+        vertices = scan.others.filter(F.col("state") == cells.DECLARED)
+        vertices = vertices.select(judged.typed("src", F.col("src"), layout, request).alias("id"))
+        vertices = vertices.withColumn("side", F.lit("src")) if request.bipartite else vertices
+    return Reading(
+        frame, vertices, request.description(notes), names.ends(layout.names, chosen), bool(request.bipartite)
+    )
+
+
+def _has_few_words(scan: _Scan, roles: list[str], request: Request) -> bool:
+    if scan.plain and any(f"{role} {ids.WORD}" in scan.plain.findings for role in roles):
+        return False
+    words = [F.when(ids.kind_of(role, scan.layout, request) == ids.WORD, F.col(role)) for role in roles]
+    found = scan.others.filter(F.col("state").isin(cells.ROW, cells.DECLARED)).select(F.explode(F.array(*words)))
+    return found.dropna().distinct().limit(ids.STRAYS + 1).count() <= ids.STRAYS
 
 
 def _refuse_unnamed_changes(sample: Sample, layout: Layout, chosen: dict[str, int], request: Request) -> None:
@@ -126,41 +141,42 @@ def _fits_memory(files: Files) -> bool:
     return all(files.plain_size(path, MAX_MULTILINE_BYTES) <= MAX_MULTILINE_BYTES for path in files.paths)
 
 
-def _typed(role: str, found: Survey, layout: Layout, text_ids: bool, request: Request) -> Column:
-    cell = F.when(F.col("state") == cells.ROW, F.col(role))
+def _typed(role: str, judged: ids.Ids, layout: Layout, mark: str, request: Request) -> Column:
+    cell, found = F.when(F.col("state") == cells.ROW, F.col(role)), judged.found
     if role == "weight":
-        return values.number(cell, request.options.decimal)
-    if role == CHANGE_TYPE:
+        return values.number(cell, mark)
+    if role in (CHANGE_TYPE, "side"):
         return cell
     if role == "fixed":
         return values.truth(cell)
     if role not in ID_ROLES:
         return cell if found["text community"] else cell.cast("long")
     if found["outside"] and layout.matrix:
-        cell = F.when(F.expr(f"try_cast({role} AS BIGINT)").between(1, layout.matrix[0]), cell)
-    return cell if text_ids else F.when(values.is_long(role), cell.cast("long"))
+        cell = F.when(F.expr(f"try_cast({role} AS BIGINT)").between(1, layout.matrix.highest(role)), cell)
+    return judged.typed(role, cell, layout, request)
 
 
-def _notes(layout: Layout, chosen: dict[str, int], found: Survey, text_ids: bool) -> list[str]:
+def _notes(layout: Layout, chosen: dict[str, int], found: Survey, mark: str, request: Request) -> list[str]:
     notes = []
-    if layout.delimiter and not layout.matrix:
+    if layout.delimiter and not layout.matrix and not layout.lists:
         notes.append("with a header" if layout.headed else "no header")
         titles = [line for line in layout.preamble[: -1 if layout.headed else None] if line[0] not in layout.markers]
         if titles:
             notes.append(f"skipped {shown(titles[0])}" + (f" and {len(titles) - 1} more" if titles[1:] else ""))
     if found["comment"]:
         notes.append(f"{found['comment']:,} comment line{'s' if found['comment'] > 1 else ''}")
-    notes += names.describe(layout.names, chosen, headed=layout.headed)
-    if found["comma"] and found["sure comma"]:
-        notes.append("decimal commas")
-    if text_ids and found["integer id"] > found["text id"] and found.examples["text id"]:
-        return [*notes, f"string ids, because of {shown(found.examples['text id'])}"]
-    return [*notes, "string ids" if text_ids else "integer ids"]
+    if found["declared"] and not layout.lists:
+        notes.append(
+            f"{found['declared']:,} rows of vertices"
+            + ", which name no side and are not used" * bool(request.bipartite)
+        )
+    notes += [] if layout.lists else names.describe(layout.names, chosen, headed=layout.headed, weight=layout.attribute)
+    return notes + ["decimal commas"] * (mark == ",")
 
 
 def _empty(files: Files, request: Request) -> Reading:
     id_type = request.options.id_type or "long"
-    types = {role: id_type if role in ID_ROLES else "long" for role in request.roles}
+    types = {role: id_type if role in ID_ROLES else "string" if role == "side" else "long" for role in request.roles}
     types |= {"weight": "double"} if "weight" in request.named else {}
     frame = files.spark.range(0).select([F.lit(None).cast(kind).alias(role) for role, kind in types.items()])
-    return Reading(frame, None, request.description(["text with no rows"]))
+    return Reading(frame, None, request.description(["text with no rows"]), bipartite=bool(request.bipartite))

@@ -29,6 +29,7 @@ class Sample:
     text: str
     encoding: str
     assumed: bool = False
+    is_whole: bool = True
 
     @property
     def wide(self) -> bool:
@@ -72,7 +73,7 @@ def whole_lines(head: bytes, request: Request, *, complete: bool) -> Sample:
     if not complete and not end and len(head) > MAX_LINE_BYTES:
         raise too_long(request, sample.text)
     text = sample.text if complete else sample.text[:end]
-    return Sample(text, sample.encoding, sample.assumed)
+    return Sample(text, sample.encoding, sample.assumed, complete)
 
 
 def undecodable(request: Request, encoding: str, row: str) -> InputError:

@@ -1,0 +1,83 @@
+"""Signs that the graph is not the one that the user meant. Each costs a job only once a cheap test has raised it."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from functools import partial, reduce
+from operator import or_
+
+import numpy as np
+from pyspark.sql import DataFrame
+from pyspark.sql import functions as F
+from pyspark.sql import types as T
+
+from nslpa_spark.exchange.parcels import Inbox, Parcel, note
+from nslpa_spark.exchange.steps import Exchange, Parcels, addressed
+from nslpa_spark.graph.packed import Graph, read_partition
+from nslpa_spark.graph.sides import SIDES
+from nslpa_spark.graph.sizing import EDGES_PER_PARTITION
+from nslpa_spark.kernels.hashing import owners
+from nslpa_spark.kernels.index import Index, factorize
+from nslpa_spark.kernels.jit import Array
+
+_NO_BREAK = "\xa0\u2007\u202f"
+
+
+def ids_on_both_sides(exchange: Exchange, loaded: Parcels) -> int:
+    """How many are the src of one row and the dst of another, or of the same."""
+    ends = exchange.forward(partial(_send_ends, exchange.partitions), loaded.only("edges"))
+    exchange.release(counted := exchange.deliver(exchange.step(_count_shared, ends)))
+    return counted.total("shared")
+
+
+def missing_from_vertices(graph: Graph) -> dict[str, int]:
+    """The vertices that the table lacks, and the edges at them."""
+    exchange, missing, arcs = graph.exchange, graph.vertices - graph.built.total("listed"), 0
+    if missing:
+        told = exchange.step(_tell_missing, graph.built.only("layout", "listed"))
+        exchange.release(counted := exchange.deliver(exchange.step(_count_missing, *graph.whole(), told)))
+        arcs = counted.total("arcs")
+    return {"vertices": missing, "edges": arcs // 2}
+
+
+def look_alikes(dictionary: DataFrame | None) -> str | None:
+    """A warning of ids that differ only by no-break spaces."""
+    if dictionary is None or not isinstance(dictionary.schema["id"].dataType, T.StringType):
+        return None
+    ids = dictionary.select(F.col("id").cast("string").alias("id"))
+    if not ids.where(reduce(or_, map(F.col("id").contains, _NO_BREAK))).count():
+        return None
+    is_odd = F.col("id").rlike(f"[{_NO_BREAK}]")
+    seen = F.regexp_replace(F.translate("id", _NO_BREAK, " " * len(_NO_BREAK)), r"^((?:src:|dst:)?) +| +\z", "$1")
+    alike = ids.groupBy(seen).agg(F.count("*").alias("ids"), F.min(F.when(is_odd, F.col("id"))).alias("odd"))
+    count, example = alike.where("ids > 1 AND odd IS NOT NULL").agg(F.sum("ids"), F.min("odd")).collect()[0]
+    if not count:
+        return None
+    return f"{count:,} ids differ from another only by a no-break space, such as {example[:80]!r}. They stay apart."
+
+
+def _send_ends(partitions: int, inbox: Inbox) -> Iterator[Parcel]:
+    for edges in inbox.batches("edges", EDGES_PER_PARTITION // 2):
+        for end in SIDES:
+            keys = factorize(edges[end])[0]
+            yield from addressed(owners(keys, partitions), partitions, end, {"keys": keys})
+
+
+def _count_shared(inbox: Inbox) -> Iterator[Parcel]:
+    if all(end in inbox for end in SIDES):
+        src, dst = (factorize(inbox.joined(end)["keys"])[0] for end in SIDES)
+        yield note(shared=np.sum(Index(src).places(dst) >= 0))
+
+
+def _tell_missing(inbox: Inbox) -> Iterator[Parcel]:
+    partition, border = read_partition(inbox)
+    missing: Array = ~np.isin(partition.keys[: partition.size], inbox.one("listed")["keys"])
+    yield Parcel(inbox.part, "missing", {"sender": -1, "marks": missing})
+    for other, vertices in border.by_partition():
+        yield Parcel(other, "missing", {"sender": inbox.part, "marks": missing[vertices]})
+
+
+def _count_missing(inbox: Inbox) -> Iterator[Parcel]:
+    partition, _ = read_partition(inbox)
+    missing = np.concatenate([told["marks"] for told in sorted(inbox.each("missing"), key=lambda told: told["sender"])])
+    yield note(arcs=np.sum(np.repeat(missing[: partition.size], partition.degrees) | missing[partition.neighbours]))

@@ -1,0 +1,68 @@
+"""Adjacency lists: on each line a vertex, and then any number of its neighbours."""
+
+from __future__ import annotations
+
+import re
+from dataclasses import replace
+
+from nslpa_spark.io.sources.files import Files
+from nslpa_spark.io.sources.format import Format
+from nslpa_spark.io.sources.request import Reading, Request, shown
+from nslpa_spark.io.sources.text.delimiter import NAMES, has_tuples, masked
+from nslpa_spark.io.sources.text.layout import SAMPLE_ROWS, Layout
+from nslpa_spark.io.sources.text.lists import as_lists, read_lists
+from nslpa_spark.io.sources.text.parts import sniff_parts
+from nslpa_spark.io.sources.text.sniff import comment_pattern, opening
+
+_TITLE = "adjacency lists"
+_INTEGERS = r"\s*-?\d+\s*:?[-\d\s,;\[\]]*"
+
+
+def _read(files: Files, request: Request) -> Reading:
+    return read_lists(files, *sniff_parts(files, sniff, request), request)
+
+
+def sniff(text: str, request: Request) -> Layout:
+    markers, delimiter, above, lines = opening(text, request)
+    comment = comment_pattern(markers, True, False, request)
+    body = [line for line in lines if not re.match(comment or "$^", line)][:SAMPLE_ROWS]
+    header, body = (body[:1], body[1:]) if request.options.header else ([], body)
+    if not body:
+        return Layout(_TITLE)
+    if data := next((line for line in body if re.search(r"\s\{('.*)?\}\s*$", line)), None):
+        raise request.refusal(f"{shown(data)} has attributes, which adjacency lists cannot. Save it as an edge list")
+    layout = Layout(
+        _TITLE,
+        preamble=(*above, *header),
+        proven_header=header[0] if header else None,
+        lines_above=len(above) + lines.index(body[0]),
+        markers=markers,
+        comment=comment,
+        tuples=has_tuples(body),
+    )
+    if delimiter is None and 2 * sum(bool(re.fullmatch(_INTEGERS, line)) for line in body) > len(body):
+        layout = replace(layout, delimiter=" ", rewrite=(r"^(\s*-?\d+)\s*:|[,;\[\]]", r"\1 "))
+    else:
+        layout = replace(layout, delimiter=delimiter or _delimiter(body, layout.tuples, request))
+        if all(re.match(r"[^:]+:(\s|$)", line) for line in body):
+            layout = replace(layout, rewrite=(r"^([^:]+):", rf"\1{layout.delimiter}"))
+    return as_lists(layout, [layout.split(line) for line in body], (0,), ())
+
+
+def _delimiter(lines: list[str], tuples: bool, request: Request) -> str:
+    text = masked("\n".join(re.sub(r"^[^:]+:\s", "", line) for line in lines), tuples)
+    marks = [mark for mark in NAMES if mark != " " and mark in text]
+    if len(marks) > 1:
+        raise request.refusal(
+            f"both {NAMES[marks[0]]} and {NAMES[marks[1]]} could be the delimiter", "Choose with --delimiter."
+        )
+    return marks[0] if marks else " "
+
+
+FORMAT = Format(
+    _TITLE,
+    _read,
+    ("adjlist",),
+    opening=r"#[^\r\n]*[\r\n]+# GMT \w{3} \w{3} ",  # NetworkX's
+    options=("delimiter", "header", "encoding", "skip_rows", "comment"),
+)

@@ -1,0 +1,31 @@
+"""Edge lists in delimited text. It is the format of last resort, so it makes sure that the file is one."""
+
+from __future__ import annotations
+
+import re
+from dataclasses import replace
+
+from nslpa_spark.io.sources.files import Files
+from nslpa_spark.io.sources.format import TEXT_OPTIONS, Format
+from nslpa_spark.io.sources.request import Reading, Request
+from nslpa_spark.io.sources.text import shapes
+from nslpa_spark.io.sources.text.layout import SAMPLE_ROWS
+from nslpa_spark.io.sources.text.parts import sniff_parts
+from nslpa_spark.io.sources.text.scan import read_text
+from nslpa_spark.io.sources.text.sniff import sniff_delimited
+
+
+def _read(files: Files, request: Request) -> Reading | tuple[Files, Request]:
+    sample, layout = sniff_parts(files, sniff_delimited, request)
+    if request.kind == "edges" and not request.options.input_format:
+        if konect := re.match(r"%\s*(bip|a?sym)\s", sample.text):
+            request = replace(request, bipartite=konect[1] == "bip") if request.bipartite is None else request
+        elif not {"src", "dst"} & set(request.named):
+            is_all = len(files.paths) == 1 and sample.is_whole and len(layout.rows) < SAMPLE_ROWS - 1
+            if shapes.is_matrix(layout, is_all):
+                return files, replace(request, options=replace(request.options, input_format="matrix"))
+            shapes.refuse_other_shapes(layout, is_all, request)
+    return read_text(files, sample, layout, request)
+
+
+FORMAT = Format("delimited text", _read, options=TEXT_OPTIONS)

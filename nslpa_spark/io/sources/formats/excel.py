@@ -1,0 +1,92 @@
+"""Excel workbooks, by openpyxl. A sheet becomes delimited text, so titles, totals and errors meet the same checks."""
+
+from __future__ import annotations
+
+import csv
+import io
+import warnings
+import zlib
+from collections.abc import Iterator
+from dataclasses import replace
+from typing import Any
+from zipfile import BadZipFile
+
+from nslpa_spark.errors import InputError
+from nslpa_spark.io.sources.files import MAX_WHOLE_BYTES, Files, too_large
+from nslpa_spark.io.sources.format import Format
+from nslpa_spark.io.sources.request import Request
+from nslpa_spark.io.sources.unpacked import obvious, opened, unpacked
+
+_TITLE = "an Excel workbook"
+_EXACT = 10**15  # Excel keeps 15 digits of a number
+
+
+def _read(files: Files, request: Request) -> tuple[Files, Request]:
+    import openpyxl  # with defusedxml installed, it expands no entity
+
+    with opened(files, _TITLE, request) as archive, warnings.catch_warnings():
+        if sum(entry.file_size for entry in archive.infolist()) > MAX_WHOLE_BYTES:
+            raise too_large(_TITLE, request)
+        warnings.simplefilter("ignore")  # about styles and extensions
+        try:
+            book = openpyxl.load_workbook(archive.fp, read_only=True, data_only=True, keep_links=False)
+            sheet = _chosen(book.worksheets, request)
+            rows = list(_rows(sheet, request))
+        except InputError:
+            raise
+        except (ValueError, LookupError, TypeError, OSError, SyntaxError, BadZipFile, zlib.error) as error:
+            raise request.refusal(f"it is not a valid .xlsx workbook: {str(error).splitlines()[0][:200]}") from None
+    start = min((next(i for i, cell in enumerate(row) if cell) for row in rows if row), default=0)
+    width, text, options = max(map(len, rows), default=0), io.StringIO(), replace(request.options, sheet=None)
+    if width * len(rows) > MAX_WHOLE_BYTES:
+        raise too_large(_TITLE, request)
+    if width - start == 1 and request.kind != "vertices":  # as when lines of CSV were pasted into one column
+        text.writelines(f"{''.join(row)}\n" for row in rows)
+    else:
+        csv.writer(text, delimiter="\t").writerows([*row, *[""] * (width - len(row))][start:] for row in rows)
+        options = replace(options, delimiter="\t")
+    inner = unpacked(
+        files, {"sheet": text.getvalue().encode()}, f"the sheet {sheet.title!r} of a workbook".replace("{}", "{ }")
+    )
+    return inner, replace(request, options=options)
+
+
+def _chosen(sheets: list[Any], request: Request) -> Any:
+    by_name = {sheet.title: sheet for sheet in sheets}
+    if (wanted := request.options.sheet) is None:
+        shown = [sheet.title for sheet in sheets if sheet.sheet_state == "visible" and any(_rows(sheet, request))]
+        return by_name[obvious(shown, "sheets", "--sheet", request)]
+    known = {str(place): sheet for place, sheet in enumerate(sheets, 1)}
+    if wanted.lower() not in (known := known | {name.lower(): sheet for name, sheet in by_name.items()}):
+        raise request.refusal(f"it has no sheet {wanted!r}, but {list(by_name)}", "Give --sheet one of these.")
+    return known[wanted.lower()]
+
+
+def _rows(sheet: Any, request: Request) -> Iterator[list[str]]:
+    """Without the empty cells at their ends."""
+    sheet.reset_dimensions()  # some writers declare too few rows
+    size = 0
+    for values in sheet.iter_rows(values_only=True):
+        row = list(map(_text, values))
+        if (size := size + len(row) + sum(map(len, row))) > MAX_WHOLE_BYTES:
+            raise too_large(_TITLE, request)
+        while row and not row[-1]:
+            row.pop()
+        yield row
+
+
+def _text(value: object) -> str:
+    if isinstance(value, bool) or not isinstance(value, int | float):
+        return "" if value is None else str(value)
+    if abs(value) >= _EXACT:  # as Excel shows it, so that it is refused as an id
+        return f"{value:.14E}"
+    # With three decimals, a number could pass for thousands.
+    return str(int(value)) if value == int(value) else f"{value:.4f}" if f"{value:.3f}" == str(value) else str(value)
+
+
+FORMAT = Format(
+    _TITLE,
+    _read,
+    magic=rb"(?s)PK\x03\x04.{26}(?:\[Content_Types\]|_rels/|docProps/|xl/)",
+    options=("header", "skip_rows", "comment", "decimal", "sheet"),
+)
