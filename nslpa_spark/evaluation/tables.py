@@ -114,7 +114,8 @@ def _pairs(store: Store, edges: DataFrame, kind: T.DataType, skip_invalid: bool)
     """a <= b and weight, once per valid pair of ends."""
     weighted = "weight" in edges.columns
     ends = (F.col(end).cast(kind).alias(end) for end in ("src", "dst"))
-    rows = edges.select(*ends, F.col("weight") if weighted else F.lit(1.0).alias("weight"))
+    rows = edges.select(*ends, (storable(edges, "weight") if weighted else F.lit(1.0)).alias("raw"))
+    rows = rows.withColumn("weight", F.expr("try_cast(raw AS double)"))
     usable = (F.col("weight") >= 0) & (F.col("weight") < float("inf"))  # Spark orders NaN above infinity
     valid = F.col("src").isNotNull() & F.col("dst").isNotNull() & F.coalesce(usable, F.lit(False))
     # Repeats add up in ascending order, so that row order cannot change a weight.
@@ -124,7 +125,7 @@ def _pairs(store: Store, edges: DataFrame, kind: T.DataType, skip_invalid: bool)
         .groupBy(
             F.least("src", "dst").alias("a"),
             F.greatest("src", "dst").alias("b"),
-            F.when(~valid, F.struct("src", "dst", "weight")).alias("invalid"),
+            F.when(~valid, F.struct("src", "dst", "raw")).alias("invalid"),
         )
         .agg((summed if weighted else F.lit(1.0)).alias("weight"), F.count("*").alias("rows")),
         eager=False,

@@ -56,7 +56,7 @@ def check_inputs(
 def named_edges(
     edges: DataFrame, src: Any, dst: Any, weight: Any, changes: bool = False
 ) -> tuple[DataFrame, dict[str, str | None]]:
-    """`src` and `dst` in their own types, and any `weight` as a double; and the user's names for these."""
+    """`src`, `dst` and any `weight` in their own types, and the user's names for these."""
     given = {"src": src, "dst": dst} | ({} if weight is None else {"weight": weight})
     found = {role: picked(edges, role, name) for role, name in given.items()}
     names: dict[str, str | None] = {"weight": None} | {role: name for role, (_, name) in found.items()}
@@ -65,11 +65,10 @@ def named_edges(
     edges = edges.select(
         *(values.alias(role) for role, (values, _) in found.items()), *([_change_type(edges)] if changes else [])
     )
-    if weight is None:
-        return edges, names
-    if not isinstance(kind := edges.schema["weight"].dataType, T.NumericType | T.StringType | T.NullType):
+    kind = T.NullType() if weight is None else edges.schema["weight"].dataType
+    if not isinstance(kind, T.NumericType | T.StringType | T.NullType):
         raise InputError(f"The weight column {names['weight']!r} holds {kind.simpleString()} values, not numbers.")
-    return edges.withColumn("weight", F.expr("try_cast(weight AS double)")), names
+    return edges, names
 
 
 def end_fields(edges: DataFrame, names: Mapping[str, str | None]) -> list[T.StructField]:
@@ -78,9 +77,10 @@ def end_fields(edges: DataFrame, names: Mapping[str, str | None]) -> list[T.Stru
 
 
 def with_ids(edges: DataFrame, kind: Sides | T.DataType) -> DataFrame:
-    """With both ends in one type."""
+    """With both ends in one type, and any weight as a double."""
     ends = {end: kind.tagged(F.col(end), end) if isinstance(kind, Sides) else F.col(end).cast(kind) for end in SIDES}
-    return edges.withColumns(ends)
+    weight = {"weight": F.expr("try_cast(weight AS double)")} if "weight" in edges.columns else {}
+    return edges.withColumns(ends | weight)
 
 
 def _change_type(changes: DataFrame) -> Column:

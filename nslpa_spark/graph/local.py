@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Collection, Hashable, Mapping
 from dataclasses import dataclass, field
+from datetime import datetime
 from typing import Any
 
 import pyarrow as pa
@@ -113,6 +114,8 @@ def as_arrow(values: Any) -> pa.Array:
     array = array.combine_chunks() if isinstance(array, pa.ChunkedArray) else array
     array = array.dictionary_decode() if pa.types.is_dictionary(array.type) else array
     kind = array.type
+    if pa.types.is_date32(kind) and any(isinstance(value, datetime) for value in values):  # Arrow drops their times
+        return _as_text(values)
     if pa.types.is_null(kind) or any(is_kind(kind) for is_kind in _AS_THEY_ARE):
         return array
     if pa.types.is_floating(kind):

@@ -2,6 +2,7 @@
 
 import subprocess
 import sys
+from datetime import date, datetime
 
 import networkx as nx
 import numpy as np
@@ -48,6 +49,7 @@ def test_a_networkx_graph_keeps_its_isolated_nodes_and_its_default_weight(spark)
         (pd.Series([1, "a", np.nan]), ["1", "a", None]),
         (pd.Series([2**64 - 1], dtype="uint64"), [2**64 - 1]),
         ([(1, 2), (3, 4)], ["(1, 2)", "(3, 4)"]),
+        ([date(2026, 1, 1), datetime(2026, 1, 1, 5)], ["2026-01-01", "2026-01-01 05:00:00"]),
         ([2**70, 1], [str(2**70), "1"]),
     ],
 )

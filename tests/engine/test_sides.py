@@ -85,12 +85,12 @@ def test_scores_and_checks_go_by_barber(spark):
     scores = evaluate(edges, table_of(spark, halves), truth=table_of(spark, TRUTH), weight="w", bipartite=True)
     assert scores.modularity == pytest.approx(reference.barber(graph, halves), abs=1e-12)
     assert scores.nmi == pytest.approx(normalized_mutual_info_score(list(TRUTH.values()), list(halves.values())))
-    # By Newman's, the hub's last leaf would gain by joining it at this resolution. By Barber's it would lose.
+    # By Newman's, the hub's last leaf would gain by joining it at both resolutions. By Barber's, only below 1.
     star, apart = (
         frame_of(spark, [(0, 0), (0, 1), (0, 2)]),
         {(0, "src"): 0, (0, "dst"): 0, (1, "dst"): 0, (2, "dst"): 1},
     )
-    verdicts = [verify(star, table_of(spark, apart), refine=True, resolution=r, bipartite=True).ok for r in (1.1, 0.9)]
+    verdicts = [verify(star, table_of(spark, apart), refine=True, resolution=r, bipartite=True).ok for r in (1.0, 0.9)]
     assert verdicts == [True, False]
 
 

@@ -49,8 +49,10 @@ edgedef> node1,node2,directed BOOLEAN,weight DOUBLE default 4\r\na,"b, c",true,0
 def test_sif_parts_at_tabs_if_it_has_any():
     assert parsed(sif, "a  pp b c\nd\n", "relation") == (["a", "b", "c", "d"], [("a", "b", "pp"), ("a", "c", "pp")])
     assert parsed(sif, "a 1\tis near\tb 2\nc 3", "relation") == (["a 1", "b 2", "c 3"], [("a 1", "b 2", "is near")])
-    with pytest.raises(InputError, match="line 1"):
-        parsed(sif, "a b\n")
+    assert parsed(sif, "a pp b\t\n", "relation")[1] == [("a", "b", "pp")]
+    for text in ("a b\n", "a pp b\nb\tpp\tc\n"):
+        with pytest.raises(InputError, match="line 1"):
+            parsed(sif, text)
 
 
 @pytest.mark.parametrize("module", [graphml, gexf])
@@ -96,7 +98,7 @@ def test_a_workbook_gives_the_sheet_that_is_named_for_what_is_read(spark, write)
 
 
 def test_a_workbook_is_refused_with_the_cause(spark, write):
-    path = write(workbook(May=[[1, 2], [2, "#N/A"]], June=[[1, 2], [2, 1234567890123456789]]), "book.xlsx")
+    path = write(workbook(May=[[1, 2], ["=A1+1", "=B1+1"]], June=[[1, 2], [2, 1234567890123456789]]), "book.xlsx")
     for sheet, cause in [(None, "--sheet"), ("July", "no sheet"), ("may", "spreadsheet's error"), ("3", "as a power")]:
         with pytest.raises(InputError, match=cause):
             read_edges(spark, path, ReadOptions(sheet=sheet))

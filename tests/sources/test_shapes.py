@@ -72,12 +72,19 @@ def test_what_can_only_be_a_matrix_is_one(text):
         ("id,nn1,nn2\n1,2,3\n", True, "--input-format neighbours"),
         ("item,x1,x2,x3\n1,2,3,4\n", True, "--input-format neighbours"),
         ("1\t2,3\n2\t3\n3\t1,4\n", True, "--input-format adjlist"),
+        ('source,target\n0,"[1, 2]"\n1,[]\n', True, "--input-format adjlist --header"),
+        ("g1\tg2,g3\ng2\tg1,g3\ng3\tg1\n", True, "--input-format adjlist"),
+        ("nn1,nn2,nn3\n1,2,3\n", True, "--input-format neighbours"),
+        ("id,n1,n2\n1,2,3\n", True, "--input-format neighbours"),
+        (nearest(30, 30, "{:.18e}".format), True, "--input-format neighbours"),
+        (lines([v, (v + 1) % 9, 0.5, (v + 3) % 9, 0.75] for v in range(9)), True, "--input-format neighbours"),
+        ("person friend\n1 10 20\n2 20 30\n", True, "--src 2 --dst 3"),
         ("1: 2 3\n2: 3 1\n", True, "--input-format adjlist"),
         ("Ann Lee Bo Chen\nBo Chen Cy Dunn\nAnn Lee Cy Dunn\n", True, "quote them"),
         ("a\tbinds\tb\nb\tbinds\tc\nc\tblocks\ta\n", True, "--src 1 --dst 3"),
         ("1 pp 2\n2 pp 3\n3 pp 1\n", True, "--src 1 --dst 3"),
     ],
-    ids=range(15),
+    ids=range(22),
 )
 def test_what_may_be_something_else_stops_with_the_flag(text, is_all, flag):
     assert flag in verdict(text, is_all)
@@ -96,7 +103,14 @@ def test_ordinary_edge_lists_with_further_columns_pass(seed, edges):
 
 
 @pytest.mark.parametrize(
-    "text", ["1 2 1\n2 3 1\n3 4 1\n", "1,2,5\n2,3,1\n3,1,2\n", "id,node1,node2\n1,2,3\n2,3,1\n3,1,2\n"]
+    "text",
+    [
+        "1 2 1\n2 3 1\n3 4 1\n",
+        "1,2,5\n2,3,1\n3,1,2\n",
+        "ann bob friend work\nbob cy kin home\n",
+        "V1 V2\n1 10 20\n2 20 30\n",
+        "id,node1,node2\n1,2,3\n2,3,1\n3,1,2\n",
+    ],
 )
 def test_tiny_edge_lists_pass(text):
     assert verdict(text) == "edges"
@@ -116,6 +130,8 @@ MATRIX = ReadOptions(input_format="matrix")
 def test_a_rectangular_matrix_has_two_sides_and_a_full_one_needs_its_values(spark, write):
     reading = read_edges(spark, write("0 2 0\n3 0 0\n"), MATRIX)
     assert (reading.bipartite, rows(reading.frame), reading.vertices.count()) == (True, [(0, 1), (1, 0)], 5)
+    with pytest.raises(InputError, match="'c' is not both a row and a column"):
+        read_edges(spark, write(",a,b,c\na,0,1,1\nb,1,0,0\n"))
     with pytest.raises(InputError, match="--weight weight"):
         read_edges(spark, write("0 2 3\n2 0 4\n3 4 0\n"), MATRIX)
 
@@ -135,8 +151,18 @@ def test_networkx_adjacency_lists_are_known_by_their_opening(spark, tmp_path):
     [
         ("adjlist", "1: [2, 3]\n2\t3,\n4:\n", [(1, 2), (1, 3), (2, 3)]),
         ("adjlist", 'Ann Lee: Bo, "Cy, Jr"\nBo:\n', [("Ann Lee", "Bo"), ("Ann Lee", "Cy, Jr")]),
+        ("adjlist", 'node,near\n0,"1,2"\n1,2\n', [(0, 1), (0, 2), (1, 2)]),
+        ("adjlist", """a,"['b', 'c d']"\nb,[]\n""", [("a", "b"), ("a", "c d")]),
+        ("adjlist", "Lee,A Wu,B\nWu,B\n", [("Lee,A", "Wu,B")]),
+        (
+            "matrix",
+            "user,Up,Jaws\n101,1,0\n102,1,1\n103,0,1\n",
+            [("101", "Up"), ("102", "Jaws"), ("102", "Up"), ("103", "Jaws")],
+        ),
+        ("matrix", ",a,b,c,Total\na,0,1,1,2\nb,1,0,0,1\nc,1,0,0,1\nTotal,2,1,1,4\n", [("a", "b"), ("a", "c")]),
+        ("matrix", ",1,,\n1,,,1\n,,,\n,1,,\n", [(0, 1), (1, 3)]),
         ("neighbours", ",id,nn1,d1,nn2,d2\n0,5,6,0.1,7,0.2\n1,6,5,0.1,-1,\n", [(5, 6), (5, 7), (6, 5)]),
     ],
 )
-def test_lists_in_other_spellings(spark, write, file_format, text, edges):
+def test_lists_and_matrices_in_other_spellings(spark, write, file_format, text, edges):
     assert rows(read_edges(spark, write(text), ReadOptions(input_format=file_format)).frame) == edges

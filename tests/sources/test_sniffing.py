@@ -274,3 +274,14 @@ def test_header_asked_for_may_stand_in_a_comment():
 )
 def test_the_size_of_a_matrix_may_stand_in_a_comment(text, size):
     assert matrix_market.sniff(f"%MatrixMarket matrix coordinate real general\n{text}", EDGES).matrix == size
+
+
+def test_only_a_third_field_holds_networkx_attributes():
+    assert [sniff_delimited(f"1\t2{more}\t{{'weight': 5}}\n", EDGES).attribute for more in ("", "\t7")] == [
+        "weight",
+        None,
+    ]
+
+
+def test_named_ends_make_a_table_of_sif():
+    assert guess_format("g.sif", b"a pp b", Request("f", named={"src": "1", "dst": "3"})) == "csv"

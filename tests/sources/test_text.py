@@ -173,9 +173,10 @@ def test_skipping_drops_stray_cells_and_errors_and_keeps_integers(spark, write):
     assert rows(read_edges(spark, path, skip_invalid=True).frame) == sorted(kept + dropped, key=repr)
 
 
-def test_many_words_among_more_integers_are_ids(spark, write):
-    path = write("".join(f"{i},{i + 1}\n{i},{i}X\n" for i in range(11)))
-    assert read_edges(spark, path).frame.dtypes == [("src", "string"), ("dst", "string")]
+@pytest.mark.parametrize("words", [[f"{i}X" for i in range(11)], ["X", "X", "Y"]], ids=["many", "recurring"])
+def test_words_among_more_integers_may_be_ids(spark, write, words):
+    path = write("".join(f"{i},{i + 1}\n{i},{word}\n" for i, word in enumerate(words)))
+    assert read_edges(spark, path, skip_invalid=True).frame.dtypes == [("src", "string"), ("dst", "string")]
 
 
 def test_a_stray_cell_in_a_list_of_vertices_is_refused_unless_ids_are_text(spark, write):

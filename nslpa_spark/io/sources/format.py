@@ -19,3 +19,4 @@ class Format:
     magic: bytes | None = None  # a pattern of its first bytes
     opening: str | None = None  # or of its first words
     options: tuple[str, ...] = ("encoding",)  # those that mean something for it
+    is_tabular: bool = False  # with --src or --dst, it is read as delimited text

@@ -73,6 +73,11 @@ def numbered(names: Sequence[str]) -> list[int]:
     return [i for i, stem in enumerate(stems) if first and stem == first]
 
 
+def is_near(name: str) -> bool:
+    """Whether it names a neighbour."""
+    return any(re.search(_NEAR, word) for word in _words(name))
+
+
 def ends(names: Sequence[str], chosen: dict[str, int]) -> tuple[str, str]:
     return (names[chosen["src"]], names[chosen["dst"]]) if "src" in chosen else ("src", "dst")
 
@@ -134,9 +139,10 @@ def _with_ends(names: Sequence[str], chosen: dict[str, int], request: Request, h
     pairs = _end_pairs(names, _ENDS) or _end_pairs(names, _WEAK_ENDS)
     series = numbered(names)
     if headed and len(missing) == 2 and len(pairs) == 1 and {*pairs[0]} <= {*series} and not _end_pairs(names, _ENDS):
-        is_near = any(re.search(_NEAR, word) for word in _words(names[series[0]]))
-        from_zero = "0" in _words(names[series[0]])  # as Spark's _c0, and pandas' 0
-        if (from_zero and len(series) > 3) or (any(names[: series[0]]) and (is_near or len(series) > 2)):
+        first, has_own = names[series[0]], any(names[: series[0]])
+        from_zero = "0" in _words(first)  # as Spark's _c0, and pandas' 0
+        may_list = has_own and (len(series) > 2 or _words(first)[0] == "n")
+        if may_list or (is_near(first) and (has_own or len(names) > 2)) or (from_zero and len(series) > 3):
             return chosen
         pairs = [(series[0], series[1])] if from_zero else pairs
     taken = {chosen[role] for role in request.roles if role in chosen}

@@ -79,6 +79,8 @@ def guess_format(name: str, head: bytes, request: Request) -> str:
     openings = (known for known, one in FORMATS.items() if one.opening and re.match(f"(?is){one.opening}", text))
     suffix = _COMPRESSED.sub("", name.lower()).rpartition(".")[2]
     found = given or next(openings, None) or next((k for k, one in FORMATS.items() if suffix in one.suffixes), "csv")
+    if not given and FORMATS[found].is_tabular and {"src", "dst"} & set(request.named):
+        return "csv"
     if found not in ("graphml", "gexf") and re.match(_MARKUP, text, re.IGNORECASE):
         raise request.refusal("it is a web page, or XML other than GraphML and GEXF")
     return found

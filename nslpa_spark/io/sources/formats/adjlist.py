@@ -12,10 +12,11 @@ from nslpa_spark.io.sources.text.delimiter import NAMES, has_tuples, masked
 from nslpa_spark.io.sources.text.layout import SAMPLE_ROWS, Layout
 from nslpa_spark.io.sources.text.lists import as_lists, read_lists
 from nslpa_spark.io.sources.text.parts import sniff_parts
+from nslpa_spark.io.sources.text.rows import Grammar
 from nslpa_spark.io.sources.text.sniff import comment_pattern, opening
 
 _TITLE = "adjacency lists"
-_INTEGERS = r"\s*-?\d+\s*:?[-\d\s,;\[\]]*"
+_INTEGERS = r'[\s"]*-?\d+[\s"]*:?[-\d\s,;|"\[\]]*'
 
 
 def _read(files: Files, request: Request) -> Reading:
@@ -26,7 +27,15 @@ def sniff(text: str, request: Request) -> Layout:
     markers, delimiter, above, lines = opening(text, request)
     comment = comment_pattern(markers, True, False, request)
     body = [line for line in lines if not re.match(comment or "$^", line)][:SAMPLE_ROWS]
-    header, body = (body[:1], body[1:]) if request.options.header else ([], body)
+    are_integers = 2 * sum(bool(re.fullmatch(_INTEGERS, line)) for line in body) > len(body)
+    is_headed = (
+        are_integers and not re.search(r"(?<!\w)\d", body[0])
+        if request.options.header is None
+        else request.options.header
+    )
+    header, body = (body[:1], body[1:]) if is_headed else ([], body)
+    if header and header[0][0] in ",;\t":
+        raise request.refusal("its first column has no name, so it may number the rows. Save it without that column")
     if not body:
         return Layout(_TITLE)
     if data := next((line for line in body if re.search(r"\s\{('.*)?\}\s*$", line)), None):
@@ -40,13 +49,26 @@ def sniff(text: str, request: Request) -> Layout:
         comment=comment,
         tuples=has_tuples(body),
     )
-    if delimiter is None and 2 * sum(bool(re.fullmatch(_INTEGERS, line)) for line in body) > len(body):
-        layout = replace(layout, delimiter=" ", rewrite=(r"^(\s*-?\d+)\s*:|[,;\[\]]", r"\1 "))
+    if delimiter is None and are_integers:
+        layout = replace(layout, delimiter=" ", rewrite=(r'^[\s"]*(-?\d+)[\s"]*:|[,;|"\[\]]', r"\1 "))
+    elif delimiter is None and (mark := _before_a_list(body, layout.tuples)):
+        inner = rf"""^([^{mark}]*)[{mark}]"?\[?'?|'?[,;|] ?'?|'?\]?"?$"""
+        layout = replace(layout, delimiter="\t", rewrite=(inner, "\\1\t"))
     else:
         layout = replace(layout, delimiter=delimiter or _delimiter(body, layout.tuples, request))
         if all(re.match(r"[^:]+:(\s|$)", line) for line in body):
             layout = replace(layout, rewrite=(r"^([^:]+):", rf"\1{layout.delimiter}"))
     return as_lists(layout, [layout.split(line) for line in body], (0,), ())
+
+
+def _before_a_list(lines: list[str], tuples: bool) -> str | None:
+    """The delimiter, if a line has two fields, and the second is a list such as `b,c` or `['b', 'c']`."""
+    for mark in () if tuples else ("\t", ";", ","):
+        rows = [Grammar(mark).split(line) for line in lines]
+        is_plain = all(len(row) <= 2 and not re.search(r"[,;|]", row[0]) for row in rows)
+        if is_plain and any(re.search(r"[,;|]|^\[", cell) for row in rows for cell in row[1:]):
+            return mark
+    return None
 
 
 def _delimiter(lines: list[str], tuples: bool, request: Request) -> str:
@@ -56,7 +78,13 @@ def _delimiter(lines: list[str], tuples: bool, request: Request) -> str:
         raise request.refusal(
             f"both {NAMES[marks[0]]} and {NAMES[marks[1]]} could be the delimiter", "Choose with --delimiter."
         )
-    return marks[0] if marks else " "
+
+    def known(delimiter: str) -> int:
+        """The neighbours that have a line of their own."""
+        rows = [Grammar(delimiter, tuples=tuples).split(line) for line in lines]
+        return len({row[0] for row in rows if row} & {cell for row in rows for cell in row[1:]})
+
+    return max([*marks, " "], key=known) if marks != ["\t"] else "\t"
 
 
 FORMAT = Format(
@@ -65,4 +93,5 @@ FORMAT = Format(
     ("adjlist",),
     opening=r"#[^\r\n]*[\r\n]+# GMT \w{3} \w{3} ",  # NetworkX's
     options=("delimiter", "header", "encoding", "skip_rows", "comment"),
+    is_tabular=True,
 )

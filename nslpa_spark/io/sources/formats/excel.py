@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import csv
 import io
+import re
 import warnings
 import zlib
 from collections.abc import Iterator
@@ -18,6 +19,7 @@ from nslpa_spark.io.sources.request import Request
 from nslpa_spark.io.sources.unpacked import obvious, opened, unpacked
 
 _TITLE = "an Excel workbook"
+_UNCOMPUTED = rb'<c(?![^>]*t="str")[^>]* r="(\w+)"[^>]*><f[^>]*(?:/>|>[^<]*</f>)(?:<v ?/>|<v></v>)?</c>'
 _EXACT = 10**15  # Excel keeps 15 digits of a number
 
 
@@ -32,6 +34,7 @@ def _read(files: Files, request: Request) -> tuple[Files, Request]:
             book = openpyxl.load_workbook(archive.fp, read_only=True, data_only=True, keep_links=False)
             sheet = _chosen(book.worksheets, request)
             rows = list(_rows(sheet, request))
+            _mark_uncomputed(rows, archive.read(sheet._worksheet_path))
         except InputError:
             raise
         except (ValueError, LookupError, TypeError, OSError, SyntaxError, BadZipFile, zlib.error) as error:
@@ -73,6 +76,16 @@ def _rows(sheet: Any, request: Request) -> Iterator[list[str]]:
         while row and not row[-1]:
             row.pop()
         yield row
+
+
+def _mark_uncomputed(rows: list[list[str]], xml: bytes) -> None:
+    """A formula that was written, but never computed, would pass for an empty cell."""
+    from openpyxl.utils import coordinate_to_tuple
+
+    for place in re.findall(_UNCOMPUTED, xml):
+        row, column = coordinate_to_tuple(place.decode())
+        rows[row - 1] += [""] * (column - len(rows[row - 1]))
+        rows[row - 1][column - 1] = "#CALC!"
 
 
 def _text(value: object) -> str:

@@ -16,13 +16,14 @@ from nslpa_spark.io.sources.format import TEXT_OPTIONS, Format
 from nslpa_spark.io.sources.request import Reading, Request, shown
 from nslpa_spark.io.sources.text import values
 from nslpa_spark.io.sources.text.delimiter import guess_delimiter
-from nslpa_spark.io.sources.text.rows import Grammar
+from nslpa_spark.io.sources.text.rows import NUMBER, Grammar
 from nslpa_spark.io.sources.text.sample import decode
 from nslpa_spark.io.sources.text.shapes import Grid
 from nslpa_spark.io.sources.text.sniff import PROSE, opening
 from nslpa_spark.io.sources.typed import read_typed
 
 _TITLE = "an adjacency matrix"
+_TOTAL = r"(?i)tota|sum|somm|gesamt|^all$|degree"
 
 
 def _read(files: Files, request: Request) -> Reading:
@@ -31,12 +32,14 @@ def _read(files: Files, request: Request) -> Reading:
     grid = Grid.of(_table(sample.text, request), request.options.header)
     cells = _numbers(grid.cells, request)
     rows, columns = _names(grid, len(cells), cells.shape[1], request)
-    if set(rows) != set(columns) and request.bipartite is False:
+    cells, rows, columns, totals = _without_totals(cells, rows, columns)
+    if (odd := set(rows) ^ set(columns)) and request.bipartite is False:
         raise request.refusal("its rows and its columns are not the same vertices", "Leave out --no-bipartite.")
-    if set(rows) != set(columns) and len(rows) == len(columns) and not request.bipartite:
+    share_names = grid.rows and grid.columns and set(rows) & set(columns)
+    if odd and (share_names or len(rows) == len(columns)) and not request.bipartite:
         raise request.refusal(
-            f"its row {shown(min(set(rows) - set(columns)))} has no column of that name",
-            "Spell them alike or, if they are two kinds of thing, pass --bipartite.",
+            f"{shown(min(odd))} is not both a row and a column",
+            "Give both the same names or, if they are two kinds of thing, pass --bipartite.",
         )
     request = replace(request, bipartite=bool(request.bipartite) or len(rows) != len(columns))
     if not request.bipartite:
@@ -50,7 +53,7 @@ def _read(files: Files, request: Request) -> Reading:
     sides = pa.array(["src"] * len(rows) + ["dst"] * len(columns))
     vertices = {"id": ids, "side": sides} if request.bipartite else {"id": ids[: len(rows)]}
     notes = [*files.notes(_TITLE), *sample.notes(), f"{len(rows):,} by {len(columns):,}"]
-    notes += ["numbered from 0"] * (not grid.rows and not grid.columns)
+    notes += ["numbered from 0"] * (not grid.rows and not grid.columns) + [f"{name!r} left out" for name in totals]
     reading = read_typed(local_frame(files.spark, edges), request, notes)
     return replace(reading, vertices=local_frame(files.spark, vertices))
 
@@ -61,14 +64,32 @@ def _table(text: str, request: Request) -> list[list[str]]:
     if not lines:
         raise request.refusal("it has no rows")
     grammar = Grammar(delimiter or guess_delimiter(lines[:20], request))
-    table = [grammar.split(line) for line in lines if not re.match(grammar.blank, line)]
-    while len(table) > 2 and 2 * sum(map(bool, table[0])) < len(table[-1]) - 1 and any(table[0][:1]):
-        if values.parsed(table[0][0], ".") is not None or len(table[0]) == len(table[-1]) == len(table):
-            break
-        del table[0]  # a title
-    while all(len(row) > 1 and not row[-1] for row in table) and len(table[-1]) != len(table):
+    table = list(map(grammar.split, lines))
+    while len(table) > 2 and len(table) != len(table[-1]) and _is_title(table[0], len(table[-1])):
+        del table[0]
+    while len(table) > 1 and len(table) != len(table[-1]) and not any(table[-1]):
+        del table[-1]
+    if len(table) != len(table[-1]) and any(row[0] and not NUMBER.fullmatch(row[0]) for row in table[1:]):
+        table = list(filter(any, table))  # without names, an empty row is a vertex without edges
+    while len(table[-1]) != len(table) and all(len(row) > 1 and not row[-1] for row in table):
         table = [row[:-1] for row in table]  # a delimiter ends each line
     return table
+
+
+def _is_title(row: list[str], width: int) -> bool:
+    return not any(map(NUMBER.fullmatch, row)) and 2 * sum(map(bool, row)) < max(3, width - 1)
+
+
+def _without_totals(
+    cells: np.ndarray, rows: list[str], columns: list[str]
+) -> tuple[np.ndarray, list[str], list[str], set[str]]:
+    """Less a last row or column that is named for the sums that it holds; and those names."""
+    totals = set()
+    if rows and re.search(_TOTAL, rows[-1]) and np.allclose(cells[:-1].sum(axis=0), cells[-1], rtol=0.01):
+        cells, rows, totals = cells[:-1], rows[:-1], {rows[-1]}
+    if columns and re.search(_TOTAL, columns[-1]) and np.allclose(cells[:, :-1].sum(axis=1), cells[:, -1], rtol=0.01):
+        cells, columns, totals = cells[:, :-1], columns[:-1], totals | {columns[-1]}
+    return cells, rows, columns, totals
 
 
 def _numbers(cells: Sequence[Sequence[str]], request: Request) -> np.ndarray:

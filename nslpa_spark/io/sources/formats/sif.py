@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Hashable
+from dataclasses import replace
 
 from nslpa_spark.graph.local import Network
 from nslpa_spark.io.sources.documents import Document, document_format
@@ -12,18 +13,23 @@ from nslpa_spark.io.sources.text.sample import LINE_END, decode
 
 def _parse(data: bytes, request: Request) -> Document:
     sample, network, names = decode(data, request), Network(), dict[Hashable, str]()
-    delimiter = "\t" if "\t" in sample.text else " "  # as Cytoscape has it, so that names may hold blanks
+    lines = [line.strip() for line in LINE_END.split(sample.text)]
+    delimiter = (
+        "\t" if any("\t" in line for line in lines) else " "
+    )  # as Cytoscape has it, so that names may hold blanks
+    relations = {f" {line.split(delimiter)[1]} " for line in lines if delimiter in line}
 
     def vertex(name: str, side: str) -> Hashable:
         key = (side, name) if request.bipartite else name
         network.vertices[key], names[key] = {"side": side}, name
         return key
 
-    for number, line in enumerate(LINE_END.split(sample.text), 1):
-        cells = [cell.strip() for cell in line.strip().split(delimiter) if cell.strip() or delimiter == "\t"]
+    for number, line in enumerate(lines, 1):
+        cells = [cell.strip() for cell in line.split(delimiter) if cell.strip() or delimiter == "\t"]
         if not any(cells):
             continue
-        if len(cells) == 2 or not all([cells[0], *cells[2:]]) or cells[0] in ("PARTICIPANT_A", "#"):
+        is_unparted = len(cells) == 1 and " " in line and any(relation in line for relation in relations)
+        if is_unparted or len(cells) == 2 or not all([cells[0], *cells[2:]]) or cells[0] in ("PARTICIPANT_A", "#"):
             raise request.refusal(
                 f"line {number}, {shown(line)}, is not SIF: a source, a relation and its targets",
                 "For a table, pass --input-format csv, with --src and --dst.",
@@ -33,4 +39,4 @@ def _parse(data: bytes, request: Request) -> Document:
     return Document(network, sample.notes(), names)
 
 
-FORMAT = document_format("SIF", _parse, ("sif",))
+FORMAT = replace(document_format("SIF", _parse, ("sif",)), is_tabular=True)

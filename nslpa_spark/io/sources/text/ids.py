@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import re
 from collections.abc import Callable, Iterator, Mapping
 from dataclasses import dataclass, field
 
@@ -25,6 +26,7 @@ KINDS = LONG, POWER, DIGITS, ERROR, MISSING, MANGLED, WORD = (
 )
 STRAYS = 10  # distinct words; more than these are ids, even among more integers
 _MANGLED = r"^-?\d+(?:\.0+|(?:[.,]\d+)?[Ee]\+\d+|(?:[, \xa0]\d{3})+)$|^[\uff10-\uff19]+$"
+_PLACEHOLDER = r"(?i)^[\W_]*$|^#|^[+-]?inf|tota|^sum|^(?:unknown|missing|undefined|nil|n\.?a\.?|nan|none|null|nat)$"
 _FAULTS = {
     ERROR: ("a spreadsheet's error in place of an id", ""),
     MISSING: ("a word for no value in place of an id", "If it is an id, pass --id-type string. "),
@@ -80,9 +82,9 @@ class Ids:
 
 
 def judge(
-    found: Survey, layout: Layout, chosen: Mapping[str, int], request: Request, are_few: Callable[[list[str]], bool]
+    found: Survey, layout: Layout, chosen: Mapping[str, int], request: Request, stray: Callable[[list[str]], bool]
 ) -> Ids:
-    """`are_few` says whether the words in these roles are at most STRAYS. Two sides are judged apart."""
+    """`stray` says whether the words in these roles are strays. Two sides are judged apart."""
     ids, roles = Ids(found), [role for role in chosen if role in ID_ROLES]
     for group in [[role] for role in roles] if request.bipartite and not layout.matrix else [roles]:
         count = {kind: sum(found[f"{role} {kind}"] for role in group) for kind in KINDS}
@@ -92,7 +94,7 @@ def judge(
             is_text = request.options.id_type != "long"
         else:
             can_stray = request.kind in ("edges", "vertices") and _are_outnumbered(found, group)
-            invalid += [WORD] * (strays := can_stray and are_few(group))
+            invalid += [WORD] * (strays := can_stray and stray(group))
             has_text = bool(count[DIGITS] or (count[WORD] and not strays))
             if count[MANGLED] and integers and not has_text and request.kind in ("edges", "vertices"):
                 example = next(f"{role} {MANGLED}" for role in group if found[f"{role} {MANGLED}"])
@@ -106,6 +108,11 @@ def judge(
         for role in group:
             ids.is_text[role], ids.invalid[role] = is_text, [kind for kind in invalid if found[f"{role} {kind}"]]
     return ids
+
+
+def are_strays(words: Mapping[str, int] | None, files: int) -> bool:
+    """A word in more rows than there are files is a vertex, as the chromosome X is, unless it stands for no value."""
+    return words is not None and all(rows <= files or re.search(_PLACEHOLDER, word) for word, rows in words.items())
 
 
 def _are_outnumbered(found: Survey, group: list[str]) -> bool:

@@ -52,7 +52,9 @@ def read_text(files: Files, sample: Sample, layout: Layout, request: Request) ->
     layout, found = scan.layout, scan.found
     refuse_ambiguity(found, layout, sample.encoding, request)
     mark = decimal_mark(found, layout, request)
-    judged = ids.judge(found, layout, chosen, request, lambda roles: _has_few_words(scan, roles, request))
+    judged = ids.judge(
+        found, layout, chosen, request, lambda roles: ids.are_strays(_words(scan, roles, request), len(files.paths))
+    )
     if not request.skip_invalid:
         refuse_malformed(found, layout, judged, request)
     columns = [_typed(role, judged, layout, mark, request).alias(role) for role in chosen]
@@ -71,12 +73,15 @@ def read_text(files: Files, sample: Sample, layout: Layout, request: Request) ->
     )
 
 
-def _has_few_words(scan: _Scan, roles: list[str], request: Request) -> bool:
+def _words(scan: _Scan, roles: list[str], request: Request) -> dict[str, int] | None:
+    """The rows that each has, or None if there are over STRAYS of them."""
     if scan.plain and any(f"{role} {ids.WORD}" in scan.plain.findings for role in roles):
-        return False
-    words = [F.when(ids.kind_of(role, scan.layout, request) == ids.WORD, F.col(role)) for role in roles]
-    found = scan.others.filter(F.col("state").isin(cells.ROW, cells.DECLARED)).select(F.explode(F.array(*words)))
-    return found.dropna().distinct().limit(ids.STRAYS + 1).count() <= ids.STRAYS
+        return None
+    words = F.array(*(F.when(ids.kind_of(role, scan.layout, request) == ids.WORD, F.col(role)) for role in roles))
+    rows = scan.others.filter(F.col("state").isin(cells.ROW, cells.DECLARED))
+    counted = rows.select(F.explode(F.array_distinct(words)).alias("word")).dropna().groupBy("word").count()
+    found = dict(map(tuple, counted.limit(ids.STRAYS + 1).collect()))
+    return found if len(found) <= ids.STRAYS else None
 
 
 def _refuse_unnamed_changes(sample: Sample, layout: Layout, chosen: dict[str, int], request: Request) -> None:

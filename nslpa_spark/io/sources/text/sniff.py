@@ -56,9 +56,12 @@ def sniff_delimited(text: str, request: Request) -> Layout:
 
 
 def _before_attributes(lines: list[str]) -> str | None:
-    """The delimiter, if every line ends in a dictionary, as NetworkX writes an edge's attributes."""
+    """The delimiter, if every line has two ids and a dictionary, as NetworkX writes an edge's attributes."""
     found = {(match := re.search(r"""([ \t,;|])\{(?:['"].*)?\}[ \t]*$""", line)) and match[1] for line in lines}
-    return found.pop() if len(found) == 1 else None
+    if len(found) != 1 or (delimiter := found.pop()) is None:
+        return None
+    grammar = Grammar(delimiter, tuples=has_tuples(lines))
+    return delimiter if all(len(grammar.split(line.partition(f"{delimiter}{{")[0])) == 2 for line in lines) else None
 
 
 def _with_attribute(layout: Layout, lines: list[str], request: Request) -> Layout:
@@ -92,7 +95,7 @@ def _with_columns(layout: Layout, records: list[str], top: int, request: Request
     header = rows[at] if at is not None else noted
     verbatim = request.kind != "edges" and at == 0 and grammar.raw_fields(records[0])[:2] == list(request.roles[:2])
     if header is None:
-        width = width if layout.attribute else max(filled(row) for row in body if len(row) == width)
+        width = 3 if layout.attribute else max(filled(row) for row in body if len(row) == width)
     comment = comment_pattern(layout.markers, integers, request.kind != "edges" and at == 0, request)
     return replace(
         layout,
@@ -123,7 +126,10 @@ def _has_row_names(rows: list[list[str]], records: list[str], request: Request) 
         return False
     if all(line.startswith('"') for line in records) and records[0].rstrip().endswith('"'):
         return len(header) >= len(request.roles)
-    if not names.is_header(header, request):
+    is_counted = firsts == [str(i + 1) for i in range(len(firsts))] and not any(map(NUMBER.fullmatch, header))
+    if is_counted and len(names.numbered(header)) == len(header):
+        return True
+    if not names.is_header(header, request) and not (is_counted and len(header) > 1):
         return False
     if all(map(INTEGER.fullmatch, firsts)) and not any(NUMBER.fullmatch(cell) for row in rows[1:] for cell in row[1:3]):
         return True
