@@ -50,7 +50,7 @@ def test_sif_parts_at_tabs_if_it_has_any():
     assert parsed(sif, "a  pp b c\nd\n", "relation") == (["a", "b", "c", "d"], [("a", "b", "pp"), ("a", "c", "pp")])
     assert parsed(sif, "a 1\tis near\tb 2\nc 3", "relation") == (["a 1", "b 2", "c 3"], [("a 1", "b 2", "is near")])
     assert parsed(sif, "a pp b\t\n", "relation")[1] == [("a", "b", "pp")]
-    for text in ("a b\n", "a pp b\nb\tpp\tc\n"):
+    for text in ("a b\n", "a pp b\nb\tpp\tc\n", "a\xa0pp\xa0b\nb pp c\n"):
         with pytest.raises(InputError, match="line 1"):
             parsed(sif, text)
 
@@ -92,7 +92,7 @@ def workbook(**sheets):
 @pytest.mark.everywhere
 def test_a_workbook_gives_the_sheet_that_is_named_for_what_is_read(spark, write):
     edges = [[None, "Ties of 2026"], [], [None, "From", "To", "w"], [None, 1, 2.0, 1.125], [None, 2, "3", 1200]]
-    path = write(workbook(Nodes=[["id"], [1], [4]], Edges=edges), "book.xlsx")
+    path = write(workbook(Notes=[["From the survey"]], Nodes=[["id"], [1], [4]], Edges=edges), "book.xlsx")
     assert rows(read_edges(spark, path, weight="w").frame) == [(1, 2, 1.125), (2, 3, 1200.0)]
     assert rows(read_vertices(spark, path).frame) == [(1,), (4,)]
 

@@ -65,6 +65,7 @@ def test_a_header_that_is_also_an_edge_is_dropped_once(spark, write):
         ("src,dst,w\nann,bob,1\ncy,ann,1\ncy,#REF!,1\n", r"spreadsheet's error.*'cy,#REF!,1'"),
         ("src;dst;w\n1;2;1.250\n2;3;900\n", r"point may mark decimals or thousands.*--decimal"),
         ("src;dst;w\n1;2;1.5\n2;3;0,5\n", r"decimal comma, while others have a point.*--decimal"),
+        ("src;dst;w\n1;1.000;1\n2;3;1\n", r"in thousands.*among integer ids"),
         ("src;dst;w\n1;2;1,250\n", r"decimals or thousands: '1;2;1,250'.*--decimal"),
     ],
 )

@@ -58,7 +58,11 @@ def sniff(text: str, request: Request) -> Layout:
         layout = replace(layout, delimiter=delimiter or _delimiter(body, layout.tuples, request))
         if all(re.match(r"[^:]+:(\s|$)", line) for line in body):
             layout = replace(layout, rewrite=(r"^([^:]+):", rf"\1{layout.delimiter}"))
-    return as_lists(layout, [layout.split(line) for line in body], (0,), ())
+    rows = [row for line in body if (row := layout.split(line))]
+    vertices = {row[0] for row in rows}
+    if odd := next((row[0] for row in rows if len(row) == 1 and vertices & set(row[0].split("\xa0")[1:])), None):
+        raise request.refusal(f"no-break spaces part the ids in {shown(odd)}. Put blanks there")
+    return as_lists(layout, rows, (0,), ())
 
 
 def _before_a_list(lines: list[str], tuples: bool) -> str | None:

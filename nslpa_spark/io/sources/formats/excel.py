@@ -20,6 +20,7 @@ from nslpa_spark.io.sources.unpacked import obvious, opened, unpacked
 
 _TITLE = "an Excel workbook"
 _UNCOMPUTED = rb'<c(?![^>]*t="str")[^>]* r="(\w+)"[^>]*><f[^>]*(?:/>|>[^<]*</f>)(?:<v ?/>|<v></v>)?</c>'
+_NO_DATA = r"(?i)(?:read ?me|notes|about|info|legend|instructions)$"
 _EXACT = 10**15  # Excel keeps 15 digits of a number
 
 
@@ -58,6 +59,7 @@ def _chosen(sheets: list[Any], request: Request) -> Any:
     by_name = {sheet.title: sheet for sheet in sheets}
     if (wanted := request.options.sheet) is None:
         shown = [sheet.title for sheet in sheets if sheet.sheet_state == "visible" and any(_rows(sheet, request))]
+        shown = [name for name in shown if not re.match(_NO_DATA, name)] or shown
         return by_name[obvious(shown, "sheets", "--sheet", request)]
     known = {str(place): sheet for place, sheet in enumerate(sheets, 1)}
     if wanted.lower() not in (known := known | {name.lower(): sheet for name, sheet in by_name.items()}):

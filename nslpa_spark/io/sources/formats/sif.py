@@ -28,7 +28,8 @@ def _parse(data: bytes, request: Request) -> Document:
         cells = [cell.strip() for cell in line.split(delimiter) if cell.strip() or delimiter == "\t"]
         if not any(cells):
             continue
-        is_unparted = len(cells) == 1 and " " in line and any(relation in line for relation in relations)
+        blanks = line.replace("\xa0", " ")
+        is_unparted = len(cells) == 1 and " " in blanks and any(relation in blanks for relation in relations)
         if is_unparted or len(cells) == 2 or not all([cells[0], *cells[2:]]) or cells[0] in ("PARTICIPANT_A", "#"):
             raise request.refusal(
                 f"line {number}, {shown(line)}, is not SIF: a source, a relation and its targets",

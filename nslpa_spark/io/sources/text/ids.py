@@ -25,7 +25,7 @@ KINDS = LONG, POWER, DIGITS, ERROR, MISSING, MANGLED, WORD = (
     "word",
 )
 STRAYS = 10  # distinct words; more than these are ids, even among more integers
-_MANGLED = r"^-?\d+(?:\.0+|(?:[.,]\d+)?[Ee]\+\d+|(?:[, \xa0]\d{3})+)$|^[\uff10-\uff19]+$"
+_MANGLED = r"^-?\d+(?:\.0+|(?:[.,]\d+)?[Ee]\+\d+|(?:[, \xa0]\d{3})+)$|^[1-9]\d{0,2}(?:\.\d{3})+$|^[\uff10-\uff19]+$"
 _PLACEHOLDER = r"(?i)^[\W_]*$|^#|^[+-]?inf|tota|^sum|^(?:unknown|missing|undefined|nil|n\.?a\.?|nan|none|null|nat)$"
 _FAULTS = {
     ERROR: ("a spreadsheet's error in place of an id", ""),

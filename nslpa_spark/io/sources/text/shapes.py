@@ -81,12 +81,12 @@ def refuse_other_shapes(layout: Layout, is_all: bool, request: Request) -> None:
         raise request.refusal(
             f"it may have ids beyond its first two columns, as in {example}",
             f"{_AS_EDGES}, or --src 1 --dst 3 if a relation stands between the ends. For a vertex and its neighbours, "
-            f"pass --input-format neighbours.{advice}",
+            f"pass --input-format neighbours, and for a matrix --input-format matrix.{advice}",
         )
 
 
 def _is_entry(cell: str) -> bool:
-    return not cell or cell.lower() in values.MISSING or bool(NUMBER.fullmatch(cell))
+    return not cell or cell.lower() in values.MISSING or bool(NUMBER.fullmatch(cell) or _value(cell))
 
 
 def _value(cell: str) -> float:
