@@ -2,7 +2,8 @@
 
 python -m scripts.beyond GRAPHS (memberships [--peers] | bounds)
 
---peers needs cdlib and karateclub, whose own pins are too old: pip install cdlib; pip install --no-deps karateclub
+--peers needs cdlib and karateclub, whose own pins are too old:
+pip install cdlib python-louvain gensim pygsp six; pip install --no-deps karateclub
 """
 
 from __future__ import annotations
@@ -66,7 +67,18 @@ def ego_splitting(graph: nx.Graph, resolution: float, seed: int) -> Cover:
     return {(vertex, group) for vertex, groups in splitter.get_memberships().items() for group in groups}
 
 
-PEERS = {slpa: (0.05, 0.1, 0.2, 0.3, 0.45), ego_splitting: (0.5, 1.0, 2.0, 4.0)}
+PEERS = {slpa: (0.01, 0.05, 0.1, 0.2, 0.3, 0.4, 0.5), ego_splitting: (0.125, 0.25, 0.5, 1, 2, 4, 8, 16, 32, 64, 128)}
+FIRST: dict[Callable[..., Cover], list[float]] = {slpa: [0.2], ego_splitting: [0.25, 1, 4, 16]}
+
+
+def climbed(peer: Callable[..., Cover], graph: nx.Graph, truth: Cover) -> tuple[float, float]:
+    """The peer's best score and setting: the best of the first ones, and then a better neighbour while there is one."""
+    settings, scores, untried = PEERS[peer], dict[float, float](), FIRST[peer]
+    while untried:
+        scores |= {setting: onmi(peer(graph, setting, 0), truth) for setting in untried}
+        at = settings.index(best := max(scores, key=scores.__getitem__))
+        untried = [setting for setting in settings[max(0, at - 1) : at + 2] if setting not in scores]
+    return scores[best], best
 
 
 def print_memberships(folder: Path, peers: bool) -> None:
@@ -79,9 +91,8 @@ def print_memberships(folder: Path, peers: bool) -> None:
 
         cells = [mean(lambda seed, graph=graph: enumerate(graph.propagated(1, seed)[0]))]  # type: ignore[misc]
         cells += [mean(partial(ours, graph, partitions)) for partitions in (1, 4)]
-        for peer, settings in PEERS.items() if peers else ():
-            theirs = nx.Graph(graph.judge.get_edgelist())
-            score, best = max((onmi(peer(theirs, setting, 0), truth), setting) for setting in settings)
+        for peer in PEERS if peers else ():
+            score, best = climbed(peer, nx.Graph(graph.judge.get_edgelist()), truth)
             cells.append(f"{score:.3f} ({best:g})")
         print(f"| {file.name.split('.')[0]} | {' | '.join(cells)} |", flush=True)
 
