@@ -35,7 +35,7 @@ def verify(arguments: Arguments) -> list[str]:
         has_report = arguments.get(Checking).report is not None
         graph, where = read_graph(spark, arguments, options.bipartite if has_report else None), assignment.result_where
         communities = read_communities(spark, str(assignment.result), where, graph.bipartite)
-        previous = read_previous(spark, earlier, graph.bipartite)
+        previous = read_previous(spark, earlier.previous, earlier.previous_where, graph.bipartite)
         verdict = verification.verify(
             graph.edges,
             communities,

@@ -47,10 +47,8 @@ def detect(arguments: Arguments) -> list[str]:
         if outputs.html:
             check_file(spark, outputs.html)
         graph = read_graph(spark, arguments)
-        inputs, options = (
-            graph.checked(read_previous(spark, earlier, graph.bipartite)),
-            replace(options, bipartite=graph.bipartite),
-        )
+        inputs = graph.checked(read_previous(spark, earlier.previous, earlier.previous_where, graph.bipartite))
+        options = replace(options, bipartite=graph.bipartite)
         publisher.check_columns((inputs.sides or inputs).id_type, graph.bipartite)
         for name in publisher.sinks.keys() & set(WITH_ID):
             publisher.sinks[name].check_values(_ids(inputs))

@@ -10,7 +10,7 @@ from pyspark.sql import functions as F
 from pyspark.sql import types as T
 
 from nslpa_spark.cli.arguments import Arguments
-from nslpa_spark.cli.settings import Earlier, Scoring, Source
+from nslpa_spark.cli.settings import Scoring, Source
 from nslpa_spark.errors import InputError
 from nslpa_spark.graph.inputs import Inputs, check_inputs
 from nslpa_spark.graph.sides import Sides
@@ -73,12 +73,12 @@ def read_truth(spark: SparkSession, scoring: Scoring, bipartite: bool) -> DataFr
         raise InputError(f"{error} If it has one group to a line, pass --truth-format groups.") from None
 
 
-def read_previous(spark: SparkSession, earlier: Earlier, bipartite: bool) -> DataFrame | None:
-    if earlier.previous is None:
+def read_previous(
+    spark: SparkSession, source: str | None, where: str | None, bipartite: bool = False
+) -> DataFrame | None:
+    if source is None:
         return None
-    return said(
-        read_assignment(spark, earlier.previous, where=earlier.previous_where, earlier=True, bipartite=bipartite)
-    ).frame
+    return said(read_assignment(spark, source, where=where, earlier=True, bipartite=bipartite)).frame
 
 
 def said(reading: Reading) -> Reading:

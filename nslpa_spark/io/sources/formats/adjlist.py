@@ -49,14 +49,15 @@ def sniff(text: str, request: Request) -> Layout:
         comment=comment,
         tuples=has_tuples(body),
     )
+    has_colons = all(re.match(r"[^:]+:(\s|$)", line) for line in body)
     if delimiter is None and are_integers:
         layout = replace(layout, delimiter=" ", rewrite=(r'^[\s"]*(-?\d+)[\s"]*:|[,;|"\[\]]', r"\1 "))
-    elif delimiter is None and (mark := _before_a_list(body, layout.tuples)):
+    elif delimiter is None and not has_colons and (mark := _before_a_list(body, layout.tuples)):
         inner = rf"""^([^{mark}]*)[{mark}]"?\[?'?|'?[,;|] ?'?|'?\]?"?$"""
         layout = replace(layout, delimiter="\t", rewrite=(inner, "\\1\t"))
     else:
         layout = replace(layout, delimiter=delimiter or _delimiter(body, layout.tuples, request))
-        if all(re.match(r"[^:]+:(\s|$)", line) for line in body):
+        if has_colons:
             layout = replace(layout, rewrite=(r"^([^:]+):", rf"\1{layout.delimiter}"))
     rows = [row for line in body if (row := layout.split(line))]
     vertices = {row[0] for row in rows}

@@ -59,7 +59,7 @@ def paired(lines: DataFrame, layout: Layout) -> DataFrame:
     found = F.filter(found, lambda one: ~values.is_one_of(F.trim(one), ("", '""', *layout.padding)))
     found = F.when(is_row, found).otherwise(F.slice(FIELDS, 1, 0))
     # The start of the line is enough for a message, and spares a hub's being copied for each neighbour.
-    start = F.concat(F.substring(line, 1, 101), F.when(line.contains('"'), '"').otherwise(""))
+    start = F.concat(F.substring(line, 1, 101), F.when((F.length(line) > 101) & line.contains('"'), '"').otherwise(""))
     lines = lines.withColumn(_START, F.explode(F.array(start)))
 
     def row(text: Column, *fields: Column) -> Column:
