@@ -57,7 +57,8 @@ def test_a_filter_may_find_nothing_only_in_an_earlier_result_that_has_nothing(sp
     write("id,community\n1,1\n", "days/day=1/part.csv")
     with pytest.raises(InputError, match="meets 'day = 2'"):
         read_previous(spark, f"{tmp_path}/days", "day = 2")
-    assert rows(read_communities(spark, f"{tmp_path}/days", "day = 2")) == []  # an empty day can be verified
+    # An empty day can be verified.
+    assert rows(read_communities(spark, f"{tmp_path}/days", "day = 2", bipartite=False)) == []
     nothing = pa.array([], pa.int64())
     parquet.write_table(pa.table({"id": nothing, "community": nothing, "day": nothing}), tmp_path / "empty")
     assert rows(read_previous(spark, f"{tmp_path}/empty", "day = 2")) == []
