@@ -150,7 +150,10 @@ def test_the_check_imports_nothing_of_the_engine():
 import importlib.util, sys
 sys.modules["nslpa_spark"] = importlib.util.module_from_spec(importlib.util.find_spec("nslpa_spark"))
 import nslpa_spark.evaluation.verify
-print(*{name.split(".")[1] for name in sys.modules if name.startswith("nslpa_spark.")})
+print(*(name.removeprefix("nslpa_spark.") for name in sys.modules if name.startswith("nslpa_spark.")))
 """
     done = subprocess.run([sys.executable, "-c", program], capture_output=True, text=True, check=True, cwd=ROOT)
-    assert set(done.stdout.split()) == {"columns", "errors", "evaluation", "platform", "weights"}
+    # These take in the caller's frames and name their columns. They compute nothing about the graph.
+    intake = {"graph", "graph.given", "graph.inputs", "graph.local", "graph.sides"}
+    others = {name.split(".")[0] for name in set(done.stdout.split()) - intake}
+    assert others == {"columns", "errors", "evaluation", "platform", "weights"}

@@ -21,10 +21,13 @@ def run(step, sent):
     return [parcel for inbox in inboxes for parcel in step(inbox)]
 
 
-def counted(rows, partitions):
+def built_from(rows, partitions):
     routed = run(partial(packed._route, partitions), edge_parcels("edges", *arrays(rows)))
-    built = run(partial(packed._build, partitions, True), routed)
-    sent = []
+    return run(partial(packed._build, partitions, True, volumes=False, rows=False, sided=False), routed)
+
+
+def counted(rows, partitions):
+    built, sent = built_from(rows, partitions), []
     for step in (overlap._send_lists, overlap._count, overlap._complete):
         sent = run(step, built + sent)
     return built + sent
@@ -72,7 +75,7 @@ def test_mail_that_waits_on_disk_and_is_counted_in_batches_gives_the_same(monkey
 def test_a_star_of_a_million_leaves_is_exact_and_sends_no_list_of_its_hub():
     leaves, paired = 1_000_000, 50_000
     rows = [(0, leaf) for leaf in range(1, leaves + 1)] + [(leaf, leaf + 1) for leaf in range(1, paired, 2)]
-    built = run(partial(packed._build, 4, True), run(partial(packed._route, 4), edge_parcels("edges", *arrays(rows))))
+    built = built_from(rows, 4)
     sent = sum(len(parcel.arrays["entries"]) for parcel in run(overlap._send_lists, built) if parcel.kind == "lists")
     assert paired < sent <= 3 * paired  # each to its own partition, and to at most two others
     for part in [whole_of(rows), *counted_partitions(rows, 4)]:
