@@ -7,7 +7,6 @@ from pathlib import Path
 import pytest
 from hypothesis import HealthCheck, settings
 
-from nslpa_spark.platform.settings import settings as session_settings
 from tests import platforms
 
 ROOT = Path(__file__).resolve().parent.parent
@@ -95,8 +94,10 @@ def delta(spark):
     """Makes Delta's catalog the session's."""
     if not platforms.delta_jars():
         pytest.skip(f"no Delta runtime is known for Spark {spark.version}, or it could not be downloaded")
-    with session_settings(spark, platforms.DELTA_CATALOG):
-        yield
+    [(key, value)] = platforms.DELTA_CATALOG.items()
+    spark.sql(f"SET {key}={value}")  # not by `conf`: on a restricted server this stands in for its operator
+    yield
+    spark.sql(f"RESET {key}")
 
 
 @pytest.fixture(scope="session")

@@ -37,9 +37,7 @@ def detect(arguments: Arguments) -> list[str]:
         page.require_dependencies()
     with command_session(arguments.get(Machine), Detecting(options.exchange, str(source.input))) as spark:
         refuse_shared_places(spark, arguments)
-        (
-            trial := Run(spark, options, columns)
-        ).store.release_all()  # what the session cannot do shows before any data is read
+        trial = Run(spark, options, columns)  # what the session cannot do shows before any data is read
         if trial.keeper and trial.keeper.stored.folder.parent.name and not outputs.overwrite:
             raise already_exists(f"The state {options.state}")
         # Before reading, since it may restore what --previous reads.

@@ -106,9 +106,8 @@ def _source(spark: SparkSession, source: str, streaming: Streaming, needs_start:
 
 def _apply(arguments: Arguments, batch: DataFrame, batch_id: int, are_files: bool) -> None:
     run = update.opened(batch.sparkSession, arguments, batch_id)
-    with run.releasing_on_failure():
-        if batch_id and not run.manifest.has_applied(batch_id - 1):
-            raise InputError(f"The state lacks batch {batch_id - 1}, so it is older than the stream's progress.")
+    if batch_id and not run.manifest.has_applied(batch_id - 1):
+        raise InputError(f"The state lacks batch {batch_id - 1}, so it is older than the stream's progress.")
 
     def changes() -> DataFrame:
         if not are_files:

@@ -78,12 +78,11 @@ def apply(
 ) -> list[str]:
     """One batch. Returns the gates that failed."""
     is_past = run.is_repeat and run.batch_id != run.manifest.batch_id
-    with run.releasing_on_failure():
-        moves = {} if is_past else vars(arguments.get(Moves))  # its own are gone, and may be what those places hold
-        publisher = Publisher(run.spark, arguments.get(Places), partition, **moves)
-        if "where" not in arguments.given and (where := run.manifest.columns.get("where")):
-            run.progress.warn(f"The first run had --where {where!r}. This one has none, so all its rows count.")
-        result = run.repeated() if run.is_repeat else run.staged(frame := changes(), columns_of(frame))
+    moves = {} if is_past else vars(arguments.get(Moves))  # its own are gone, and may be what those places hold
+    publisher = Publisher(run.spark, arguments.get(Places), partition, **moves)
+    if "where" not in arguments.given and (where := run.manifest.columns.get("where")):
+        run.progress.warn(f"The first run had --where {where!r}. This one has none, so all its rows count.")
+    result = run.repeated() if run.is_repeat else run.staged(frame := changes(), columns_of(frame))
     with result:
         if not (failures := failed_gates(arguments.get(Gates), result.report)):
             publisher.check_columns(result.communities.schema["id"].dataType, result.report.bipartite)

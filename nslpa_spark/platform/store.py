@@ -122,6 +122,7 @@ class DurableStore(Store):
             self.directory = best_reached(SparkPath(spark, directory).qualified())
             self.folder = self.directory / self.name
             (self.folder / "probe").write_text("")
+            self.folder.delete()  # so that a run which is refused before it holds anything leaves nothing
         except Exception as error:  # each file system has its own exceptions
             if is_outage(error):
                 raise

@@ -160,7 +160,8 @@ def test_what_is_refused_changes_nothing(spark, tmp_path):
         ),
     ]:
         with pytest.raises(InputError, match=message):
-            update_communities(changes, state=state, **options)
+            update_communities(changes, state=state, checkpoint_dir=tmp_path / "work", **options)
+    assert not list((tmp_path / "work").iterdir())
     for call in (update_communities, detect_communities):
         with pytest.raises(InputError, match="is not a state"):
             call(good, state=state / "nslpa-data")
