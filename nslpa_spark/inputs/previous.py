@@ -47,18 +47,34 @@ def read_previous(frame: DataFrame, keys: Keys, store: Store) -> Previous:
         frame = frame.withColumn("id", F.col("id").cast(keys.id_type))  # the graph's collation says which ids are equal
     is_hierarchy = "level" in frame.columns
     with store.scope() as kept:
-        given = store.materialise(_with_paths(frame) if is_hierarchy else frame.distinct())
-        _refuse_broken_ids(given, keys)
+        rows = store.materialise(
+            keys.with_keys(_with_paths(frame) if is_hierarchy else _one_per_id(frame)), eager=False
+        )
         path = F.col("path") if is_hierarchy else F.array("community")
-        figures = F.max(F.array_max(path)), F.max(F.size(path)), F.bit_xor(F.xxhash64("id", "community", "fixed"))
-        highest, levels, digest = given.agg(*figures).collect()[0]
+        is_broken = F.col("id").isNull() | F.col("community").isNull()
+        highest, levels, digest, broken = rows.agg(
+            F.max(F.array_max(path)),
+            F.max(F.size(path)),
+            F.bit_xor(F.xxhash64("id", "community", "fixed")),
+            F.count_if(is_broken),
+        ).collect()[0]
+        if broken:
+            _refuse_broken_ids(rows.where(is_broken), broken, keys)
         if (levels or 1) > 1:
-            _refuse_ids_at_several_levels(given)
-        kept.append(rows := store.materialise(keys.with_keys(given)))
+            _refuse_ids_at_several_levels(rows)
+        kept.append(rows)
     departed = rows.where(~F.col("is_known")).select("id", F.col("community").alias("previous"))
     if keys.sides:
         departed = Sides(keys.id_type).untagged(departed)
     return Previous(rows, departed, -1 if highest is None else highest, digest or 0, levels or 0, is_hierarchy)
+
+
+def _one_per_id(result: DataFrame) -> DataFrame:
+    """Return a row for each id. It has no `community` if its rows disagree."""
+    agree = (F.count("community") == F.count("*")) & (F.min("community") == F.max("community"))
+    community = F.when(agree & (F.min("fixed") == F.max("fixed")), F.min("community"))
+    by_id = result.repartition("id").groupBy("id")  # nearly all ids are there once, so summing up first would not pay
+    return by_id.agg(community.alias("community"), F.max("fixed").alias("fixed"))
 
 
 def _with_paths(hierarchy: DataFrame) -> DataFrame:
@@ -71,17 +87,14 @@ def _with_paths(hierarchy: DataFrame) -> DataFrame:
     return rows.select("id", F.when(is_path, path[0]).alias("community"), "fixed", path.alias("path"))
 
 
-def _refuse_broken_ids(given: DataFrame, keys: Keys) -> None:
-    broken = given.groupBy("id").agg(F.count("*").alias("rows"), F.count("community").alias("named"))
-    broken = broken.where(F.col("id").isNull() | (F.col("rows") > 1) | (F.col("named") == 0))
-    count, example = broken.agg(F.count("*"), F.min(F.col("id").cast("string"))).collect()[0]
-    if count:
-        raise InputError(
-            f"previous has {count:,} id(s) that are null, have no community, or have more than one, for example "
-            f"{example or 'null'}. If it holds several days' results, choose one with --previous-where. A hierarchy "
-            "needs its columns level and parent. "
-            + ("Each side must be src or dst." if keys.sides else "If it is two-sided, add --bipartite.")
-        )
+def _refuse_broken_ids(broken: DataFrame, count: int, keys: Keys) -> None:
+    example = broken.agg(F.min(F.col("id").cast("string"))).collect()[0][0]
+    raise InputError(
+        f"previous has {count:,} id(s) that are null, have no community, or have more than one, for example "
+        f"{example or 'null'}. If it holds several days' results, choose one with --previous-where. A hierarchy "
+        "needs its columns level and parent. "
+        + ("Each side must be src or dst." if keys.sides else "If it is two-sided, add --bipartite.")
+    )
 
 
 def _refuse_ids_at_several_levels(given: DataFrame) -> None:

@@ -136,9 +136,10 @@ class DurableStore(Store):
     def without_estimates(self, held: DataFrame) -> DataFrame:
         return held  # a file's size is no guess
 
-    def write(self, frame: DataFrame, path: SparkPath, bulky: bool = False) -> DataFrame:
+    def write(self, frame: DataFrame, path: SparkPath, bulky: bool = False, compresses: bool = True) -> DataFrame:
         """Write `frame`, and return it from `path` once all its rows have been found there."""
         options = {"parquet.enable.dictionary": "false", **(_BULKY if bulky else {})}
+        options |= {} if compresses else {"compression": "none"}
         written = self.platform.write_counted(frame, path.uri, options)
         if written is None and not self._proven:  # so prove the folder on rows whose number is known
             tasks, trial = 2 * self.platform.cores(), self.folder / "trial"
@@ -167,7 +168,7 @@ class DurableStore(Store):
 
     def _keep(self, frame: DataFrame, bulky: bool) -> tuple[DataFrame, Release]:
         path = self.folder / str(next(self._numbers))
-        return self.write(frame, path, bulky), path.delete
+        return self.write(frame, path, bulky, compresses=not bulky), path.delete  # messages are packed already
 
     def _compute(self, held: DataFrame) -> None:
         """Writing did that."""
