@@ -11,7 +11,7 @@ from typing import Any
 
 import numpy as np
 
-from nslpa_spark.kernels.jit import Array, kernel, word_at
+from nslpa_spark.kernels.jit import Array, kernel, word_at, writable_int64
 
 PACKABLE = (np.int64, np.int32, np.uint8)
 _BLOCK = 256
@@ -23,7 +23,7 @@ def pack(values: Array, cuts: Array | None = None) -> tuple[Array, Array]:
     """uint64 words, and where each run `values[cuts[i]:cuts[i + 1]]` begins among them. By default there is one run."""
     starts = np.array([0, len(values)]) if cuts is None else cuts.copy()
     words = np.empty(len(values) + 4 * (len(values) // _BLOCK + len(starts)), _U)
-    _pack(np.require(values, np.int64, ("C", "W")), starts, words)
+    _pack(writable_int64(values), starts, words)
     return words[: starts[-1]], starts
 
 

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import numpy as np
 
-from nslpa_spark.kernels.jit import Array, kernel
+from nslpa_spark.kernels.jit import Array, kernel, writable_int64
 
 _U = np.uint64
 _P1, _P2, _P3 = _U(0x9E3779B185EBCA87), _U(0xC2B2AE3D27D4EB4F), _U(0x165667B19E3779F9)
@@ -26,7 +26,7 @@ def mix(key: int, seed: int) -> np.int64:
 def mix_all(keys: Array, seeds: Array | int) -> Array:
     """`mix` of each key, with one seed or with one each."""
     hashes = np.full(len(keys), seeds, np.int64)
-    _mix_all(np.require(keys, np.int64, ("C", "W")), hashes)
+    _mix_all(writable_int64(keys), hashes)
     return hashes
 
 
@@ -44,7 +44,7 @@ def mix_pairs(left: Array, right: Array) -> Array:
 def owners(keys: Array, partitions: int) -> Array:
     """Each key's partition, as int32: what Spark's `pmod(xxhash64(key), partitions)` gives."""
     found = np.empty(len(keys), np.int32)
-    _owners(np.require(keys, np.int64, ("C", "W")), partitions, found)
+    _owners(writable_int64(keys), partitions, found)
     return found
 
 

@@ -13,6 +13,7 @@ from nslpa_spark.kernels.jit import Array, kernel, prefetch
 ABSENT = -1
 _SPREAD = np.uint64(0x9E3779B97F4A7C15)
 _AHEAD = 24
+_FIRST_ROOM = 1 << 14  # distinct keys; labels are often few, and clearing a large table would cost more than filling it
 
 
 class Index:
@@ -48,7 +49,7 @@ class Numbering:
         codes, done = np.empty(len(keys), np.int32), 0
         while done < len(keys):
             if self.count == len(self._keys):
-                self._table = _table_of(self.distinct, max(4 * self.count, min(len(keys), 1 << 20)))
+                self._table = _table_of(self.distinct, max(4 * self.count, min(len(keys), _FIRST_ROOM)))
                 self._keys = np.concatenate((self.distinct, np.empty(len(self._table) // 2 - self.count, np.int64)))
             read, self.count = _probe(self._table, keys[done:], codes[done:], self._keys, self.count)
             done += read

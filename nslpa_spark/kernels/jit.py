@@ -31,6 +31,12 @@ def kernel(function: _Function) -> _Function:
     return cast(_Function, compiled)
 
 
+def writable_int64(values: Array) -> Array:
+    """Return the values in the one form for which a kernel is compiled. `np.require` takes ten times as long."""
+    values = np.ascontiguousarray(values, np.int64)
+    return values if values.flags.writeable else values.copy()
+
+
 def awaits_cache(compiled: Any) -> bool:
     """Whether a kernel has no entry yet, and could have one. The entry may be another processor's."""
     with contextlib.suppress(OSError, AttributeError):

@@ -115,13 +115,8 @@ def arc_codes(rows: Array, neighbours: Array) -> Array:
 def _merged_rows(arcs: Array, weights: Array, size: int) -> tuple[Array, Array, Array]:
     """`indptr`, `neighbours` and `weights` from arc codes, which it may reorder."""
     if len(weights):
-        order = np.argsort(arcs)
-        arcs, weights = arcs[order], weights[order]
-        thrice = np.flatnonzero(arcs[2:] == arcs[:-2])
-        if len(thrice):  # sorted, so that row order cannot change a sum
-            repeated = np.zeros(len(arcs), np.bool_)
-            repeated[thrice] = repeated[thrice + 1] = repeated[thrice + 2] = True
-            weights[repeated] = weights[repeated][np.lexsort((weights[repeated], arcs[repeated]))]
+        order = np.argsort(arcs).astype(np.int32)
+        arcs, weights = take(arcs, order), take(weights, order)
     else:
         arcs.sort()
     degrees, neighbours = np.zeros(size, np.int64), np.empty(len(arcs), np.int32)
@@ -197,18 +192,38 @@ def _own_arcs(src: Array, dst: Array, weights: Array, size: int, arcs: Array, ar
 @kernel
 def _merge_repeats(arcs: Array, weights: Array, degrees: Array, neighbours: Array) -> int:
     """The merged weights take the place of the first ones."""
-    filled = -1
-    for i in range(len(arcs)):
-        if i and arcs[i] == arcs[i - 1]:
-            if len(weights):
-                weights[filled] += weights[i]
+    filled = first = 0
+    for end in range(1, len(arcs) + 1):
+        if end < len(arcs) and arcs[end] == arcs[first]:
             continue
-        filled += 1
-        degrees[np.uint64(arcs[i] >> 32)] += 1
-        neighbours[np.uint64(filled)] = arcs[i] & 0xFFFFFFFF
+        degrees[np.uint64(arcs[first] >> 32)] += 1
+        neighbours[np.uint64(filled)] = arcs[first] & 0xFFFFFFFF
         if len(weights):
-            weights[filled] = weights[i] + 0.0  # never -0.0
-    return filled + 1
+            weights[filled] = _sum_in_order(weights, first, end) if end - first > 1 else weights[first]
+            weights[filled] += 0.0  # never -0.0
+        filled, first = filled + 1, end
+    return filled
+
+
+@kernel
+def _sum_in_order(weights: Array, first: int, end: int) -> float:
+    """Add a run from its lightest weight up, so that row order cannot change the sum.
+
+    This is Shell's sort, since numba's own allocates.
+    """
+    gap = end - first
+    while gap > 1:
+        gap = max(1, gap * 5 // 11)
+        for i in range(first + gap, end):
+            weight, place = weights[i], i
+            while place - gap >= first and weights[place - gap] > weight:
+                weights[place] = weights[place - gap]
+                place -= gap
+            weights[place] = weight
+    total = 0.0
+    for i in range(first, end):
+        total += weights[i]
+    return total
 
 
 @kernel

@@ -53,11 +53,10 @@ def encode(fields: Fields, packing: bool = True) -> Array:
 def decode(*chunks: Any) -> Fields:
     """Return writable arrays in their original types. A number comes back as a number."""
     pieces = [np.frombuffer(chunk, np.uint8) for chunk in chunks]
-    data = np.require(pieces[0].view(np.uint64), requirements="A") if len(pieces) == 1 else np.concatenate(pieces)
-    data = data.view(np.uint8)
+    data = pieces[0] if len(pieces) == 1 and pieces[0].view(np.uint64).flags.aligned else np.concatenate(pieces)
     start = 8 + int.from_bytes(data[:8].tobytes(), "little")
     fields = {}
-    for name, dtype, size, packed, is_number, *row_shape in json.loads(data[8:start].tobytes()):
+    for name, dtype, size, packed, is_number, *row_shape in json.loads(data[8:start].tobytes().decode()):
         block = data[start : start + size]
         flat = bits.unpack(block.view(np.uint64), np.uint8 if dtype == "|b1" else dtype) if packed else block.copy()
         fields[name] = flat.view(dtype).item() if is_number else flat.view(dtype).reshape(-1, *row_shape)

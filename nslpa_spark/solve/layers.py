@@ -16,7 +16,7 @@ from nslpa_spark.graph.vertices import LabelChanges, Labels
 from nslpa_spark.kernels.arrays import take
 from nslpa_spark.kernels.gather import Changes
 from nslpa_spark.kernels.hashing import owners
-from nslpa_spark.kernels.index import Index
+from nslpa_spark.kernels.index import Index, factorize
 from nslpa_spark.kernels.jit import Array
 from nslpa_spark.kernels.partition import NO_VOLUMES, Boundary, Partition
 from nslpa_spark.kernels.superstep import CHANGED_OR_DEFERRED, Labelling, Rule, fresh_state
@@ -79,9 +79,12 @@ class LabelReader:
         """Apply the layers in turn. Only the last one's vertices are still changed or deferred."""
         state = state.without_superstep_flags() if self.layers else state
         if layers:
-            index = Index(keys)
+            changed = factorize(np.concatenate([changes.key for changes in layers]))[0]
+            touched = np.flatnonzero(Index(changed).places(keys) >= 0)  # an index of all keys would cost far more
+            index = Index(keys[touched])
             for changes in sorted(layers, key=lambda changes: changes.layer):
-                places, expired = index.places(changes.key), 0 if changes.layer == self.layers else CHANGED_OR_DEFERRED
+                places = touched[index.places(changes.key)]
+                expired = 0 if changes.layer == self.layers else CHANGED_OR_DEFERRED
                 state.labels[places], state.flags[places] = changes.label, changes.flags & ~np.uint8(expired)
         return state
 
