@@ -49,6 +49,11 @@ def count_overlaps(graph: Graph) -> Graph:
     return replace(graph, counted=exchange.run(_complete, *graph.messages(), counts))
 
 
+def known_degrees(partition: Partition, inbox: Inbox) -> Array:
+    """Return the degrees of the own vertices and the ghosts. The inbox has `GhostDegrees`."""
+    return np.concatenate([partition.degrees, *(ghosts.degrees for ghosts in inbox.each(GhostDegrees))])
+
+
 def _send_lists(inbox: Inbox) -> Iterator[Envelope]:
     partition, border = read_partition(inbox)
     rank = _ranks(partition, inbox)

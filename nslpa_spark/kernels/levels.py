@@ -23,23 +23,28 @@ CLIMBS = 3
 LARGE = 4_000_000  # arcs; a larger graph gets one climb, since each costs several sweeps
 
 
-def move_and_merge(whole: Partition, state: Labelling, rule: Rule, splits_first: bool) -> tuple[Labelling, int]:
+def move_and_merge(whole: Partition, state: Labelling, rule: Rule, splits_first: bool = False) -> tuple[Labelling, int]:
     """Move and merge until neither gains. Returns connected labels and the number of moves.
 
     Without `splits_first`, a state that no move or merge improves comes back as it is.
     """
-    moves = 0
-    climbs = 0 if not splits_first else 1 if len(whole.neighbours) > LARGE else CLIMBS
-    for climb in range(climbs):
-        state, moved = _climb(whole, state, replace(rule, seed=rule.seed ^ (climb + 1)), cut=True)
-        moves += moved
-        if not moved:
-            break
+    state, moves = climb_with_cuts(whole, state, rule) if splits_first else (state, 0)
     while True:  # every move raises modularity by a margin, so this ends
         state, moved = _climb(whole, connected(whole, state), rule, cut=False)
         moves += moved
         if not moved:
             return state, moves
+
+
+def climb_with_cuts(whole: Partition, state: Labelling, rule: Rule) -> tuple[Labelling, int]:
+    """Make Leiden's passes over all levels. Some moves and merges may be left."""
+    moves = 0
+    for climb in range(1 if len(whole.neighbours) > LARGE else CLIMBS):
+        state, moved = _climb(whole, state, replace(rule, seed=rule.seed ^ (climb + 1)), cut=True)
+        moves += moved
+        if not moved:
+            break
+    return state, moves
 
 
 def connected(whole: Partition, state: Labelling) -> Labelling:

@@ -84,10 +84,11 @@ class SweepPlan:
     redraws: int
     guard: bool = False
     exclusive: bool = False
-    survey: bool = False  # nobody moves; the active vertices are deferred
+    survey: bool = False  # nobody moves, unless some vertex gains by SURVEY_MARGIN
     wide: bool = False
     screened: bool = False
     most_arcs: float = math.inf  # that its partitions can take, where their number rests on a guess
+    share: float = math.inf  # the arcs to which a survey's screening fills up each partition's active vertices
     final: bool = False  # every vertex, in one partition and without an objective, so that none is left active
 
 
@@ -138,21 +139,46 @@ def widened(state: Labelling, grouped: Array) -> Labelling:
     return state._replace(flags=np.where(grouped, state.flags | np.uint8(DEFERRED | GROUPED), state.flags))
 
 
-def swept(
-    partition: Partition, state: Labelling, rule: Rule, plan: SweepPlan, coded: Coded | None = None
-) -> tuple[Array, Tally]:
-    """Marks the own vertices that `plan` sweeps, and counts those of the frontier that it has screened out."""
+class Screened(NamedTuple):
+    swept: Array  # marks own vertices
+    left_out: Tally  # of the frontier
+    active: int = 0
+
+
+def screen(
+    partition: Partition,
+    state: Labelling,
+    label_volumes: Array,
+    rule: Rule,
+    plan: SweepPlan,
+    coded: Coded | None = None,
+) -> Screened:
+    """Find the own vertices that `plan` sweeps."""
     frontier = partition.degrees > 0 if plan.final else find_frontier(partition, state.labels, state.flags)
-    sure = np.zeros_like(frontier)
-    if plan.screened:
-        distinct, codes = coded or factorize(state.labels)
-        nothing = np.zeros(partition.size, np.uint8)
-        still = SweepArrays(codes, frontier * np.uint8(HELD), nothing.astype(np.int64), nothing)
-        queue = np.flatnonzero(frontier).astype(np.int32)
-        lead = sweep(partition, float(rule.c), still, distinct, queue, NO_PENALTY)[1]
-        sure = frontier & ~_unsure(partition, rule, lead)
-        sure &= state.flags[: partition.size] & FIXED == 0
-    return frontier & ~sure, Tally(int(sure.sum()), int(partition.degrees @ sure))
+    if not plan.screened:
+        return Screened(frontier, Tally())
+    frontier &= state.flags[: partition.size] & FIXED == 0
+    distinct, codes = coded or factorize(state.labels)
+    nothing = np.zeros(partition.size, np.uint8)
+    still = SweepArrays(codes, frontier * np.uint8(HELD), nothing.astype(np.int64), nothing)
+    penalty = _penalty(state, label_volumes, (distinct, codes), rule, 1, SURVEY_MARGIN)
+    queue = np.flatnonzero(frontier).astype(np.int32)
+    active, lead, _, _ = sweep(partition, float(rule.c), still, distinct, queue, penalty)
+    swept = frontier if plan.final else frontier & _unsure(partition, rule, lead)
+    if partition.degrees @ swept > plan.share and not plan.final:
+        unsure = np.flatnonzero(swept)
+        unsure = unsure[np.argsort(lead[unsure] / strengths(partition, rule.c)[unsure], kind="stable")]
+        swept[unsure] = active[unsure] | (np.cumsum(partition.degrees[unsure]) <= plan.share)
+    sure = frontier & ~swept
+    return Screened(swept, Tally(int(sure.sum()), int(partition.degrees @ sure)), int(active.sum()))
+
+
+def _penalty(state: Labelling, label_volumes: Array, coded: Coded, rule: Rule, sweeps: int, margin: float) -> Penalty:
+    if not (objective := rule.objective):
+        return NO_PENALTY
+    by_label = np.empty((len(coded[0]), objective.width))
+    by_label[coded[1]] = label_volumes
+    return Penalty.of(objective.scale, state.volumes, by_label, objective.total * sweeps * ROUNDING, sweeps, margin)
 
 
 def _unsure(partition: Partition, rule: Rule, lead: Array) -> Array:
@@ -176,18 +202,11 @@ def advance(
     ranks = mix_all(anchors(partition.keys, state.labels, state.flags), seed) if plan.wide else draws
     freedom = np.full(size, STILL, np.uint8)
     _free(partition.indptr, partition.neighbours, state.flags, frontier, ranks, plan.guard, plan.exclusive, freedom)
-    if plan.survey:
-        freedom[freedom != STILL] = HELD
     redraws = np.where(state.flags[:size] & KEEPS_TIES, 0, plan.redraws).astype(np.uint8)
     queue = np.flatnonzero(freedom)
     queue = np.sort(draws[queue] >> 32 << 32 | queue).astype(np.int32)  # by draw, and then by key
-    penalty, passes = NO_PENALTY, 1
-    if objective := rule.objective:
-        by_label = np.empty((len(distinct), objective.width))
-        by_label[codes] = label_volumes
-        drift, margin = objective.total * plan.partitions * ROUNDING, SURVEY_MARGIN if plan.survey else MARGIN
-        penalty = Penalty.of(objective.scale, state.volumes, by_label, drift, plan.partitions, margin)
-        passes = WIDE_PASSES if plan.wide else 1
+    penalty = _penalty(state, label_volumes, (distinct, codes), rule, plan.partitions, MARGIN)
+    passes = WIDE_PASSES if rule.objective and (plan.wide or plan.survey) else 1
     vertices = SweepArrays(codes, freedom, draws[:size], redraws)
     order, room = mix_all(distinct, ~seed), ANY_ROOM
     if rule.max_size:

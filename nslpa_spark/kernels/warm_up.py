@@ -18,6 +18,7 @@ from nslpa_spark.kernels.levels import contract
 from nslpa_spark.kernels.memberships import covered_whole
 from nslpa_spark.kernels.overlap import take_larger, with_overlaps
 from nslpa_spark.kernels.partition import boundary, build
+from nslpa_spark.kernels.pointers import pointers
 from nslpa_spark.kernels.sequential import propagate_whole
 from nslpa_spark.kernels.spellings import Spellings
 from nslpa_spark.kernels.superstep import Rule, find_frontier
@@ -45,6 +46,7 @@ def compile_all() -> None:
     for values in (whole.neighbours, whole.keys[whole.neighbours]):
         take_rows(whole.indptr, values, src)
     take_larger(whole.neighbours, whole.ghost_owners(), np.zeros(2, np.int64), whole.overlaps, whole.overlaps.copy())
+    pointers(whole, whole.degrees, 1.0, 0)
     state, _ = propagate_whole(whole, Rule(1.0, 0))
     find_frontier(whole, state.labels, state.flags)
     label_components(whole, state.labels)

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from dataclasses import dataclass, field, replace
 from functools import partial
 
@@ -13,7 +14,6 @@ from nslpa_spark.context import Context
 from nslpa_spark.graph.partitions import Graph, read_partition
 from nslpa_spark.graph.vertices import EdgeSums, Labels, read_vertices
 from nslpa_spark.kernels.jit import Array
-from nslpa_spark.kernels.levels import move_and_merge
 from nslpa_spark.kernels.partition import Partition
 from nslpa_spark.kernels.sequential import propagate_whole
 from nslpa_spark.kernels.superstep import CHANGED_OR_DEFERRED, FIXED, OVERSIZED, Labelling, Rule, Tally
@@ -25,8 +25,9 @@ from nslpa_spark.solve.connectivity import LabelStatistics, keep_labels, restart
 from nslpa_spark.solve.layers import LabelReader, to_ghosts
 from nslpa_spark.solve.loop import GraphPropagation
 from nslpa_spark.solve.measure import Measures, measure, of_assignment
+from nslpa_spark.solve.schedule import Schedule
 
-WholeSolver = Callable[[Partition, Labelling], tuple[Labelling, int]]  # it also returns its number of moves
+WholeSolver = Callable[[Partition, Labelling, Rule], tuple[Labelling, int]]  # it also returns its number of moves
 
 
 class OtherLabels(Labels):
@@ -48,6 +49,11 @@ class Work:
     @property
     def supersteps_left(self) -> int:
         return self.max_supersteps - len(self.log)
+
+    @property
+    def next_propagation(self) -> str:
+        """The name of its checkpoints."""
+        return f"{self.name}_{self.propagations + 1}"
 
     def record(self, log: list[Superstep], converged: bool) -> None:
         self.propagations += 1
@@ -83,6 +89,10 @@ class Assignment:
         return self.graph.partitions
 
     @property
+    def fits_one_task(self) -> bool:
+        return self.partitions == 1 or Schedule(self.graph.vertices, self.graph.arcs, self.partitions).fits_one_task
+
+    @property
     def labels(self) -> Messages:
         return self.messages.only(Labels) if self.messages else self.exchange.step(_own_labels, self.graph.layout)
 
@@ -115,21 +125,24 @@ class Assignment:
     def propagated(self, work: Work, rule: Rule, supersteps: int) -> Assignment:
         """Run at most so many supersteps, and connect the labels. One partition gets one sweep, and no split."""
         if self.partitions == 1:
-            return self._swept(work, partial(_sweep_once, rule), rule)
-        name, start = f"{work.name}_{work.propagations + 1}", self.labels if self.messages else None
+            return self._swept(work, _sweep_once, rule)
+        name, start = work.next_propagation, self.labels if self.messages else None
         with self.context.progress.phase("propagate", f"c = {rule.c:g}, seed {rule.seed}"):
             propagation = GraphPropagation(self.context, self.graph, rule, start, name, first=len(work.log) + 1)
             propagation.run(min(supersteps, work.supersteps_left))
         work.record(propagation.log, propagation.has_converged)
-        with self.context.progress.phase("split", "connected components of each label"):
-            connected = split(self.graph, propagation.labels.reader, propagation.labels.messages)
+        found = self
+        if not self.is_connected or propagation.has_resumed or any(row.changes for row in propagation.log):
+            with self.context.progress.phase("split", "connected components of each label"):
+                connected = split(self.graph, propagation.labels.reader, propagation.labels.messages)
+            found = replace(self, messages=connected, is_connected=True)
         propagation.labels.release()
-        return replace(self, messages=connected, is_connected=True)
+        return found
 
-    def moved_and_merged(self, work: Work, rule: Rule, splits_first: bool) -> Assignment:
-        """Move and merge until neither gains, as `kernels.levels` does it. The graph must be one partition."""
+    def solved(self, work: Work, rule: Rule, solver: WholeSolver) -> Assignment:
+        """Run a function of `kernels.levels`. The graph must be one partition."""
         with self.context.progress.phase("merge", f"{self.graph.vertices:,} communities, in one task"):
-            return self._swept(work, partial(move_and_merge, rule=rule, splits_first=splits_first), rule)
+            return self._swept(work, solver, rule)
 
     def connected(self) -> Assignment:
         if self.is_connected:
@@ -177,6 +190,15 @@ class Assignment:
         return swept
 
 
+@contextmanager
+def keeping(assignment: Assignment) -> Iterator[list[Assignment]]:
+    """Release all that is made inside on the assignment's exchange, except the assignments that the block lists."""
+    assignments: list[Assignment] = []
+    with assignment.exchange.scope() as kept:
+        yield assignments
+        kept += [made.messages for made in assignments if made.messages]
+
+
 def own_labels_of(inbox: Inbox) -> Array:
     return inbox.one(Labels).label
 
@@ -205,14 +227,14 @@ def _tell_ghosts(inbox: Inbox) -> Iterator[Envelope]:
     yield from to_ghosts(read_partition(inbox)[1], inbox.one(Labels))
 
 
-def _sweep_once(rule: Rule, whole: Partition, state: Labelling) -> tuple[Labelling, int]:
+def _sweep_once(whole: Partition, state: Labelling, rule: Rule) -> tuple[Labelling, int]:
     state, tally = propagate_whole(whole, rule, state)
     return state, tally.moves
 
 
 def _solve_whole(solve: WholeSolver, rule: Rule, inbox: Inbox) -> Iterator[Envelope]:
     whole, _ = read_partition(inbox)
-    state, moves = solve(whole, LabelReader().known(whole, inbox)._replace(volumes=rule.volumes(whole)))
+    state, moves = solve(whole, LabelReader().known(whole, inbox)._replace(volumes=rule.volumes(whole)), rule)
     yield from keep_labels(inbox, whole.keys, state.labels, restart_flags(state.flags))
     yield to_driver(Tally(moves=moves))
 

@@ -28,12 +28,12 @@ from nslpa_spark.runtime.aggregate import answers, reduce_by_label
 from nslpa_spark.runtime.exchange import Messages
 from nslpa_spark.runtime.local import LocalExchange
 from nslpa_spark.runtime.messages import Envelope, Inbox, lists_to_owners, selected, to_driver, to_owners
-from nslpa_spark.solve.assignment import Assignment, OtherLabels, Work
+from nslpa_spark.solve.assignment import Assignment, OtherLabels, Work, keeping
 from nslpa_spark.solve.connectivity import edge_sums, keep_labels
 from nslpa_spark.solve.contraction import graph_inside, inner_partition
 from nslpa_spark.solve.layers import LabelReader
 from nslpa_spark.solve.measure import Measures, measure, of_assignment
-from nslpa_spark.solve.refinement import COLD_TOLERANCE, keeping, refine_cold, refine_warm
+from nslpa_spark.solve.refinement import COLD_TOLERANCE, drafted, refined
 from nslpa_spark.solve.schedule import Schedule
 from nslpa_spark.solve.small import merge_small
 
@@ -89,7 +89,7 @@ def within_bounds(
     """Return connected communities within `bounds`. `found` began from `start`, and no vertex of it is active."""
     graph = found.graph
     schedule = Schedule(graph.vertices, graph.arcs, graph.partitions)
-    if graph.partitions == 1 or schedule.fits_one_task:
+    if found.fits_one_task:
         return _formed_again(found, start, rule, bounds, arcs=None)
     if out_of_bounds(measures, bounds)[1]:
         found = _shrink_to_task_size(found, start, work, rule, bounds.most, schedule.room)
@@ -122,11 +122,10 @@ def _shrink_to_task_size(
             sharp = Rule(0.0, rule.seed, replace(found.graph.objective, resolution=resolution * SHARPER**attempt))
             inner = replace(start, graph=graph_inside(giants, overlaps=False, only_oversized=True))
             cutting = Work(f"cut_{attempt}_{work.name}", work.max_supersteps)
-            if start.messages and not attempt:
-                cut = refine_warm(inner, cutting, sharp)
-            else:
+            if attempt or not start.messages:
                 loose = inner.singletons().with_fixed_of(inner) if start.has_fixed else inner.singletons()
-                cut = refine_cold(loose, cutting, sharp, sharp)
+                inner = drafted(loose, cutting, sharp, sharp)
+            cut = refined(inner, cutting, sharp)
             kept.append(found := giants.with_oversized_from(cut).connected())
     return found
 

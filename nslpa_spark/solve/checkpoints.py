@@ -60,6 +60,9 @@ class Checkpoints:
     def is_due(self, vertices: int) -> bool:
         return vertices <= SMALL_GRAPH or self._spent <= TIME_SHARE * (time.perf_counter() - self._started)
 
+    def has(self, propagation: str) -> bool:
+        return bool((self._folder / propagation).names())
+
     def save(self, propagation: str, labels: LabelLayers, last: Tally, log: list[Superstep]) -> None:
         folder, name, started = self._folder / propagation, f"{len(log):06}", time.perf_counter()
         (folder / name).delete()

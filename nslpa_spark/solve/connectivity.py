@@ -18,7 +18,7 @@ from nslpa_spark.kernels.components import components, label_components, with_fi
 from nslpa_spark.kernels.hashing import owners
 from nslpa_spark.kernels.index import Index
 from nslpa_spark.kernels.jit import Array
-from nslpa_spark.kernels.partition import NO_KEYS, Partition, strengths
+from nslpa_spark.kernels.partition import NO_KEYS, NO_VOLUMES, Partition, strengths
 from nslpa_spark.kernels.superstep import DEFERRED, FIXED, KEEPS_TIES
 from nslpa_spark.runtime.exchange import Messages
 from nslpa_spark.runtime.messages import Envelope, Inbox, scattered, selected, summed, to_driver, to_owners
@@ -38,9 +38,11 @@ class LabelStatistics(NamedTuple):
     fixed: int = 0
 
 
-def keep_labels(inbox: Inbox, keys: Array, labels: Array, flags: Array) -> Iterator[Envelope]:
+def keep_labels(
+    inbox: Inbox, keys: Array, labels: Array, flags: Array, volumes: Array = NO_VOLUMES
+) -> Iterator[Envelope]:
     """Keep the own vertices' labels, as an `Assignment` has them."""
-    yield inbox.keep(Labels(keys, labels, flags))
+    yield inbox.keep(Labels(keys, labels, flags, volumes))
     yield to_driver(LabelStatistics(np.sum(labels == keys), (flags & FIXED > 0).sum()))
 
 

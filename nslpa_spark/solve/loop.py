@@ -2,8 +2,10 @@
 
 from __future__ import annotations
 
+import math
 import time
 from abc import ABC, abstractmethod
+from dataclasses import replace
 from typing import NamedTuple
 
 from nslpa_spark.context import Context
@@ -80,9 +82,10 @@ class GraphPropagation(Propagation):
         """It goes on from the checkpoint of that `name`, if there is one."""
         super().__init__(context, first)
         has_objective, self.name = rule.objective is not None, name
-        refines_labels = has_objective and start is not None
-        self.schedule = Schedule(graph.vertices, graph.arcs, graph.partitions, has_objective, refines_labels, first - 1)
+        refines_labels = has_objective and start is not None and not rule.c
+        self.schedule = Schedule(graph.vertices, graph.arcs, graph.partitions, has_objective, refines_labels)
         saved = context.checkpoints.load(name, graph, context.progress.warn) if context.checkpoints else None
+        self.has_resumed = saved is not None
         if saved:
             start, self.last, self.log = saved
             log.info("  resuming from the checkpoint after superstep %d", self.log[-1].superstep)
@@ -93,7 +96,7 @@ class GraphPropagation(Propagation):
         schedule, last = self.schedule, self.last
         suits_messages = self._is_sparse(number) and schedule.suits_messages(schedule.expected_arcs(last))
         if schedule.is_wide(number):
-            last = self.labels.widen(schedule.least_active, schedule.room)
+            last = self.labels.widen(schedule.room)
         return NextSuperstep(schedule.plan(number, last), schedule.expected_arcs(last), suits_messages)
 
     def sweep(self, upcoming: NextSuperstep, carrier: ExchangeName) -> tuple[SweepPlan, Tally]:
@@ -106,7 +109,7 @@ class GraphPropagation(Propagation):
         try:
             return plan, superstep(self.labels, plan, carrier, by_lookup, upcoming.arcs)
         except OverfullError as found:
-            plan = self.schedule.sized(plan, found.arcs)
+            plan = replace(self.schedule.sized(plan, found.arcs), survey=False, most_arcs=math.inf)
             return plan, superstep(self.labels, plan, carrier, by_lookup, found.arcs)
 
     def save(self, is_last: bool) -> None:

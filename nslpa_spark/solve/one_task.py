@@ -17,7 +17,7 @@ from nslpa_spark.kernels.jit import Array
 from nslpa_spark.runtime.exchange import Messages
 from nslpa_spark.runtime.local import LocalExchange
 from nslpa_spark.runtime.messages import Envelope, Inbox, to_driver
-from nslpa_spark.solve.assignment import Assignment
+from nslpa_spark.solve.assignment import Assignment, OtherLabels
 
 T = TypeVar("T")
 Solver = Callable[[Assignment], tuple[Messages, T]]
@@ -40,14 +40,15 @@ def in_one_task(start: Assignment, solver: Solver[T], overlaps: bool) -> tuple[M
         replace(start.graph, exchange=LocalExchange(), built=nothing, counted=None, index=None),
         start.messages and replace(nothing, sent_to_driver=start.messages.sent_to_driver),
     )
-    solved = start.exchange.run(
-        partial(_solve, portable, solver), *start.graph.messages(overlaps), *start.with_ghosts()
-    )
+    labels = [start.messages.only(Labels, OtherLabels)] if start.messages else []
+    solved = start.exchange.run(partial(_solve, portable, solver), *start.graph.messages(overlaps), *labels)
     return solved, pickle.loads(solved.statistics(Returned)[0].pickled.tobytes())
 
 
 def _solve(portable: Assignment, solver: Solver[T], inbox: Inbox) -> Iterator[Envelope]:
-    built, labels = (LocalExchange().send(inbox.passed_on(*kinds)) for kinds in ((Layout, Arcs, Overlaps), (Labels,)))
+    built, labels = (
+        LocalExchange().send(inbox.passed_on(*kinds)) for kinds in ((Layout, Arcs, Overlaps), (Labels, OtherLabels))
+    )
     start = replace(
         portable,
         graph=replace(portable.graph, built=built, counted=built),

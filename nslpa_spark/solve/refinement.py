@@ -1,115 +1,180 @@
 """The course of a refined trial.
 
-A cold start sweeps under the objective, which keeps hubs from swallowing the graph. Then it alternates merging, on
-the graph of communities, with a sweep at c = 0, until neither raises modularity.
+A *draft* is a first solution from nothing: small groups are contracted, and then moved and merged. A cold trial starts
+from it, and a warm one from the earlier result. Both then move single vertices and merge communities in turn, until
+neither raises modularity.
 
-Moves and merges never divide a community, so an earlier result could only coarsen. A warm start therefore makes the
-cold result too, and cuts along its borders wherever that gains. It ends at a fixed point of all three steps, and the
-cold result is one, so either stays as it is when it comes back as the earlier result.
+Moves and merges never divide a community, so an earlier result could only coarsen. Each merge therefore looks at the
+*parts* into which the draft's borders cut the communities. The draft depends only on the graph and the options, and
+cold and warm trials stop at the same fixed points. So a result stays as it is when it comes back as the earlier one.
 """
 
 from __future__ import annotations
 
-import math
 from collections.abc import Iterator
-from contextlib import contextmanager
+from dataclasses import replace
+from functools import partial
+from typing import NamedTuple
 
+from nslpa_spark.graph.vertices import Labels
+from nslpa_spark.kernels.jit import Array
+from nslpa_spark.kernels.levels import climb_with_cuts, move_and_merge
 from nslpa_spark.kernels.superstep import Rule
-from nslpa_spark.solve.assignment import Assignment, Work
-from nslpa_spark.solve.contraction import arcs_inside, flattened, multilevel
+from nslpa_spark.runtime.exchange import Messages
+from nslpa_spark.runtime.messages import Envelope, Inbox, selected, to_owners
+from nslpa_spark.solve.assignment import Assignment, OtherLabels, WholeSolver, Work, keeping
+from nslpa_spark.solve.connectivity import keep_labels
+from nslpa_spark.solve.contraction import arcs_inside, contracted, flattened, multilevel
+from nslpa_spark.solve.one_task import in_one_task
+from nslpa_spark.solve.trees import along_trees
 
-OPENING_SUPERSTEPS = 4  # of a cold start's first sweep; merging and the later sweeps mend what is left
+OPENING_SUPERSTEPS = 4  # where the trees are too small; merging and the later sweeps mend what is left
 LEVEL_SUPERSTEPS = 8  # on a graph of communities that does not fit one task
-COLD_TOLERANCE = 0.009  # of modularity: an earlier result that stays further behind the cold one gives way to it
+COLD_TOLERANCE = 0.009  # of modularity: communities that stay further behind a new solution give way to it
 _ROUNDING = 1e-13  # of modularity
 
 
-def refine_cold(start: Assignment, work: Work, opening: Rule, rule: Rule) -> Assignment:
-    """Return labels that no move or merge improves under `rule`, if `work` ends converged."""
-    return _until_stable(start.propagated(work, opening, OPENING_SUPERSTEPS), work, rule, splits_first=True)
+class PartLabels(Labels):
+    """Each vertex's part, as the smallest key in it."""
 
 
-def refine_warm(start: Assignment, work: Work, rule: Rule) -> Assignment:
-    """Do the same from earlier labels. There is no opening, which would stir up what has settled."""
-    if start.partitions > 1:
-        start = start.propagated(work, rule, work.supersteps_left)
-    return _until_stable(start, work, rule, splits_first=False)
+class Parts(NamedTuple):
+    """The community of each part, and its label in the draft."""
+
+    key: Array
+    label: Array
+    draft: Array
 
 
-def compare_with_cold(labels: Assignment, start: Assignment, work: Work, opening: Rule, rule: Rule) -> Assignment:
-    """Cut the communities that `refine_warm` has made of `start`, or take the cold result if they still lag behind."""
-    assert rule.objective is not None
-    aside, resolution = Work(f"cold_{work.name}", work.max_supersteps), rule.objective.resolution
-    cold = refine_cold(start.singletons(), aside, opening, rule)
-    if start.has_fixed:
-        aside.max_supersteps += len(aside.log)
-        cold = refine_warm(cold.with_fixed_of(start), aside, rule)
-    work.required_modularity = cold.modularity(resolution) - COLD_TOLERANCE
-    labels, modularity = _split_along_cold(labels, cold, work, rule, resolution)
-    if modularity >= work.required_modularity:
+def drafted(start: Assignment, work: Work, opening: Rule, rule: Rule) -> Assignment:
+    """Return a draft. In one partition, no move or merge improves it."""
+    with keeping(start) as kept:
+        groups = _small_groups(start, work, opening)
+        if start.partitions == 1:
+            kept.append(draft := groups.solved(work, rule, partial(move_and_merge, splits_first=True)))
+        else:
+            kept.append(draft := _merge(groups, work, rule, climb_with_cuts))
+    return draft
+
+
+def refined(start: Assignment, work: Work, rule: Rule, draft: Assignment | None = None) -> Assignment:
+    """Return labels that no move or merge improves under `rule`, if `work` ends converged.
+
+    Without a `draft`, no community is cut.
+    """
+    labels, is_settled = _move(start, work, rule)
+    if start.partitions == 1 and draft is None:  # the task has made the merges too
         return labels
-    work.changes, work.converged = work.changes + max(1, aside.changes), aside.converged
-    return cold
-
-
-@contextmanager
-def keeping(assignment: Assignment) -> Iterator[list[Assignment]]:
-    """Release all that is made inside on the assignment's exchange, except the assignments that the block lists."""
-    assignments: list[Assignment] = []
-    with assignment.exchange.scope() as kept:
-        yield assignments
-        kept += [made.messages for made in assignments if made.messages]
-
-
-def _split_along_cold(
-    labels: Assignment, cold: Assignment, work: Work, rule: Rule, resolution: float
-) -> tuple[Assignment, float]:
-    """Break communities along the borders in `cold`, and merge each one's parts again as far as that gains."""
-    modularity = labels.modularity(resolution)
     while work.converged:
-        before = work.changes
-        with keeping(labels) as kept:
-            parts, gained = labels.intersection(cold), -math.inf
-            if parts.count > labels.count:
-                parts = _merge(parts, work, rule, splits_first=False, inside=labels)
-                work.changes, work.converged = before, True
-            if (cuts := parts.count - labels.count) > 0:
-                kept.append(after := refine_warm(parts, work, rule))
-                gained = after.modularity(resolution)
-        if gained <= modularity + _ROUNDING:
-            work.changes = before
-            break
-        labels.release()
-        labels, modularity, work.changes = after, gained, work.changes + cuts
-    return labels, modularity
-
-
-def _until_stable(labels: Assignment, work: Work, rule: Rule, splits_first: bool) -> Assignment:
-    if labels.partitions == 1:
-        return labels.moved_and_merged(work, rule, splits_first)
-    while work.supersteps_left:
-        before = work.changes
-        with keeping(labels) as kept:
-            merged = _merge(labels, work, rule, splits_first)
-            kept.append(after := merged.propagated(work, rule, work.supersteps_left))
-        labels.release()
-        labels, splits_first = after, False
-        if work.changes == before:  # nothing was left to merge, and nothing to move
-            return labels
-    work.converged = False
+        with keeping(start) as kept:
+            merged = _merge(labels, work, rule) if draft is None else _reconsider(labels, draft, work, rule)
+            if merged is labels and is_settled:
+                break
+            after, is_settled = _move(merged, work, rule)
+            if after is labels:  # nothing was left to merge, and nothing to move
+                break
+            kept.append(after)
+        if labels is not start:
+            labels.release()
+        labels = after
     return labels
 
 
+def _small_groups(start: Assignment, work: Work, opening: Rule) -> Assignment:
+    """Follow the trees. Sweep in one partition, and where the trees would leave a large graph nearly as large."""
+    checkpoints = start.context.checkpoints
+    if start.partitions == 1 or (checkpoints and checkpoints.has(work.next_propagation)):
+        return start.propagated(work, opening, OPENING_SUPERSTEPS)
+    trees = along_trees(start, opening)
+    if 2 * trees.count > start.count and not start.fits_one_task:
+        return trees.propagated(work, opening, OPENING_SUPERSTEPS)
+    work.record([], converged=True)  # so that no later propagation takes the name of the sweep's checkpoint
+    work.changes += start.count - trees.count
+    return trees
+
+
+def _move(start: Assignment, work: Work, rule: Rule) -> tuple[Assignment, bool]:
+    """Return connected labels, and whether they are known to have no active vertex. Any change shifts the volumes."""
+    if start.partitions == 1:
+        return start.solved(work, rule, move_and_merge), True
+    before = work.changes
+    after = start.propagated(work, rule, work.supersteps_left)
+    return after, work.changes == before and after.count == start.count
+
+
 def _merge(
-    labels: Assignment, work: Work, rule: Rule, splits_first: bool, inside: Assignment | None = None
+    labels: Assignment, work: Work, rule: Rule, solver: WholeSolver = move_and_merge, inside: Assignment | None = None
 ) -> Assignment:
-    """Merge labels where that raises modularity, level by level. With `inside`, only within its communities."""
+    """Merge labels where that raises modularity, level by level, or return `labels` if it does nowhere.
+
+    `solver` takes the first level that fits one task. With `inside`, labels merge only within its communities.
+    """
 
     def merge(level: Assignment, depth: int) -> tuple[Assignment, bool]:
         if level.partitions == 1:
-            return level.moved_and_merged(work, rule, splits_first), False
+            return level.solved(work, rule, solver), False
         before = work.changes
         moved = level.propagated(work, rule, LEVEL_SUPERSTEPS)
         return moved, work.changes > before and work.supersteps_left > 0
 
-    return flattened(multilevel(labels, merge, lambda _, depth: arcs_inside(inside) if inside and not depth else None))
+    before = work.changes
+    levels = multilevel(labels, merge, lambda _, depth: arcs_inside(inside) if inside and not depth else None)
+    return flattened(levels) if work.changes > before else labels
+
+
+def _reconsider(labels: Assignment, draft: Assignment, work: Work, rule: Rule) -> Assignment:
+    """Merge, cut or replace the communities on the graph of their parts, or return `labels` if nothing gains."""
+    with labels.context.progress.phase("merge", "cut and merge the communities"):
+        parts = labels.intersection(draft)
+        coarse = contracted(parts)
+        three = labels.labels, draft.as_other(), parts.labels.read_as(Labels, PartLabels)
+        described = labels.exchange.step(partial(_describe_parts, coarse.partitions), *three)
+        communities = coarse.run_step(_label_parts, coarse.labels, described)
+        aside = Work(f"parts_{work.next_propagation}", work.max_supersteps)
+        messages, changes = in_one_task(communities, partial(_improve, aside, rule), overlaps=False)
+        work.changes += changes
+        return parts.projected_from(replace(coarse, messages=messages)) if changes else labels
+
+
+def _improve(work: Work, rule: Rule, communities: Assignment) -> tuple[Messages, int]:
+    """Return the best labels for the parts, and a count of changes that is 0 if those are as they were.
+
+    The messages of `communities` also have the draft, as `OtherLabels`.
+    """
+    assert rule.objective is not None
+    assert communities.messages is not None
+    resolution = rule.objective.resolution
+    best = _merge(communities, work, rule)
+    changes, modularity = work.changes, best.modularity(resolution)
+
+    # Take each community apart, and merge its parts again as far as that gains.
+    if communities.count < communities.graph.vertices:
+        cut = _merge(communities.singletons().with_fixed_of(communities), work, rule, inside=communities)
+        if (cuts := cut.count - communities.count) > 0:
+            cut = _merge(cut, work, rule)
+            if (gained := cut.modularity(resolution)) > modularity + _ROUNDING:
+                best, changes, modularity = cut, changes + cuts, gained
+
+    # Moving parts lets the draft take over what the communities do better, so it stands in for a cold result.
+    rival = refined(communities.run_step(_take_draft, communities.messages.only(OtherLabels)), work, rule)
+    if rival.modularity(resolution) > modularity + COLD_TOLERANCE:
+        best, changes = rival, work.changes + 1
+    return best.labels, changes
+
+
+def _describe_parts(partitions: int, inbox: Inbox) -> Iterator[Envelope]:
+    own = inbox.one(Labels)
+    names_a_part = inbox.one(PartLabels).label == own.key
+    parts = selected(Parts(own.key, own.label, inbox.one(OtherLabels).label), names_a_part)
+    return to_owners(parts.key, partitions, parts)
+
+
+def _label_parts(inbox: Inbox) -> Iterator[Envelope]:
+    own, parts = inbox.one(Labels), inbox.joined(Parts)
+    parts = selected(parts, parts.key.argsort())
+    yield from keep_labels(inbox, own.key, parts.label, own.flags)
+    yield inbox.keep(OtherLabels(own.key, parts.draft, own.flags))
+
+
+def _take_draft(inbox: Inbox) -> Iterator[Envelope]:
+    return keep_labels(inbox, *inbox.one(OtherLabels))

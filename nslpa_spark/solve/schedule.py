@@ -11,14 +11,13 @@ from nslpa_spark.kernels.superstep import SweepPlan, Tally
 REDRAW_SUPERSTEPS = 5
 REDRAWS = 3
 OPENING = 3  # supersteps in place; after them, a graph that fits one task is finished in one
-WIDE_AFTER = 20  # supersteps of a trial; by then only labels with a long way to go still move
+WIDE_AFTER = 20  # supersteps; by then only labels with a long way to go still move
 REFINING_WIDE_AFTER = 8
 EXCLUSIVE_AFTER = 60  # the guard is quicker, but only this provably ends
 REGROUP_SHARE = 0.3  # of all arcs; with more of them unsure, moving them costs more than it saves
 # docs/performance.md measures where a lookup, and then messages, break even with a scan.
 SPARSE_SHARE = 1 / 200  # of all arcs
 MESSAGE_SHARE = 1 / 4  # of that
-OVERFULL = 1.5  # times its room; a screened frontier that proves larger is regrouped anew
 REGROUP_AFTER = 10  # supersteps; after them a frontier that fits one task is regrouped, whatever its share
 
 
@@ -29,9 +28,8 @@ class Schedule:
     partitions: int
     has_objective: bool = False
     # Under an objective, even vertices that are no neighbours can undo each other's moves. So once labels have
-    # formed, first find the active vertices, and then move them in one task as soon as they fit.
+    # formed, a survey finds the active and the unsure vertices, and they move in one task if they fit.
     refines_labels: bool = False
-    earlier: int = 0  # the trial's supersteps before this propagation
 
     @property
     def room(self) -> float:
@@ -42,11 +40,6 @@ class Schedule:
     def fits_one_task(self) -> bool:
         return self.arcs <= self.room
 
-    @property
-    def least_active(self) -> int:
-        """The vertices of a label that must be in the frontier to bring it in. If all labels fit one task, none."""
-        return int(not self.fits_one_task)
-
     def expected_arcs(self, last: Tally | None) -> float:
         """The arcs that the next frontier should hold, judged by the last superstep."""
         if last is None or not last.frontier:
@@ -54,7 +47,7 @@ class Schedule:
         return min(self.arcs, min(last.woken, self.vertices) * last.frontier_arcs / last.frontier)
 
     def is_final(self, number: int) -> bool:
-        return number > OPENING and self.fits_one_task and not self.has_objective
+        return self.fits_one_task and (self.refines_labels or (number > OPENING and not self.has_objective))
 
     def is_sparse(self, number: int, last: Tally | None) -> bool:
         return self.expected_arcs(last) < self.arcs * SPARSE_SHARE and not self.is_final(number)
@@ -65,12 +58,15 @@ class Schedule:
 
     def is_wide(self, number: int) -> bool:
         """At first only every other late superstep is wide, since few labels can move where each borders many."""
-        late = self.earlier + number > (REFINING_WIDE_AFTER if self.refines_labels else WIDE_AFTER)
+        late = number > (REFINING_WIDE_AFTER if self.refines_labels else WIDE_AFTER)
         return late and (number % 2 == 0 or number > EXCLUSIVE_AFTER) and not self.is_final(number)
 
     def plan(self, number: int, last: Tally | None) -> SweepPlan:
         """For a wide superstep, `last` describes the widened frontier."""
         redraws = REDRAWS if number <= REDRAW_SUPERSTEPS else 0
+        if self.refines_labels and number == 1:
+            final, share = self.is_final(number), self.room / self.partitions
+            return SweepPlan(number, 1, 0, survey=True, screened=True, most_arcs=self.room, final=final, share=share)
         if self.is_final(number):
             return SweepPlan(number, 1, redraws, final=True)
         wide, screened, regrouped = self.is_wide(number), False, math.inf
@@ -85,7 +81,7 @@ class Schedule:
             screened = True
             if number > OPENING and last.unsure_arcs <= self.arcs * REGROUP_SHARE:
                 regrouped = max(last.unsure_arcs / 2, last.woken)  # they mostly fall, but a hub's move adds many
-        plan = SweepPlan(number, 0, redraws, survey=self.refines_labels and number == 1, wide=wide, screened=screened)
+        plan = SweepPlan(number, 0, redraws, wide=wide, screened=screened)
         return self.sized(plan, regrouped)
 
     def sized(self, plan: SweepPlan, arcs: float) -> SweepPlan:
@@ -93,5 +89,5 @@ class Schedule:
         partitions = max(1, math.ceil(min(self.partitions, arcs / self.room)))
         guard = partitions > 1 and plan.number > 1
         exclusive = partitions > 1 and (plan.wide or plan.number > EXCLUSIVE_AFTER)
-        most = OVERFULL * self.room * partitions if plan.screened and partitions < self.partitions else math.inf
+        most = self.room * partitions if plan.screened and partitions < self.partitions else math.inf
         return replace(plan, partitions=partitions, guard=guard, exclusive=exclusive, most_arcs=most)

@@ -22,7 +22,7 @@ from nslpa_spark.kernels.superstep import (
     advance,
     find_frontier,
     fresh_state,
-    swept,
+    screen,
     widened,
 )
 from nslpa_spark.options import ExchangeName
@@ -35,6 +35,7 @@ from nslpa_spark.solve.layers import LabelLayers, LabelReader, publish
 from nslpa_spark.solve.votes import VoteStatistics
 
 KEYS_PER_TASK = 20_000  # of a lookup
+OVERFULL = 1.5  # times its room; a screened frontier that proves larger is regrouped anew
 
 
 @dataclass
@@ -72,11 +73,11 @@ class GraphLabels(LabelLayers):
             return self.own
         return [*self.own, reduce_by_label(self.exchange, np.add, partial(_own_volumes, self.reader), *self.own)]
 
-    def widen(self, least_active: int, most_arcs: float) -> Tally:
-        """Put into the frontier every label that has so many vertices there, unless it has too many arcs."""
+    def widen(self, most_arcs: float) -> Tally:
+        """Put into the frontier every label that has a vertex there, unless it has too many arcs."""
         needed = [*self.graph.messages(), *self.messages]
         activity = reduce_by_label(self.exchange, np.add, partial(_activity, self.reader), *needed)
-        self.rebase(base := self.exchange.run(partial(_widen, self.reader, least_active, most_arcs), *needed, activity))
+        self.rebase(base := self.exchange.run(partial(_widen, self.reader, most_arcs), *needed, activity))
         return base.total(Tally)
 
 
@@ -89,7 +90,10 @@ def superstep(labels: GraphLabels, plan: SweepPlan, carrier: ExchangeName, by_lo
     keys, sweeping = labels.activated if by_lookup else None, graph.exchange.resized(plan.partitions, arcs)
     gathered = sweeping.deliver(_scanned(labels, plan) if keys is None else _looked_up(labels, plan, keys))
     found = gathered.total(VoteStatistics)
-    if plan.screened and found.arcs > plan.most_arcs:
+    if plan.survey and not found.active:
+        sweeping.release(gathered)
+        return Tally.of(gathered.total(Tally), Tally(found.receivers, found.arcs))
+    if found.withheld or found.arcs > OVERFULL * plan.most_arcs:
         sweeping.release(gathered)
         raise OverfullError(found.arcs)
     if keys is not None and found.receivers != len(keys):
@@ -156,11 +160,11 @@ def _activity(reader: LabelReader, inbox: Inbox) -> tuple[Array, Array]:
     return labels, np.column_stack((find_frontier(partition, labels, flags), partition.degrees))
 
 
-def _widen(reader: LabelReader, least_active: int, most_arcs: float, inbox: Inbox) -> Iterator[Envelope]:
+def _widen(reader: LabelReader, most_arcs: float, inbox: Inbox) -> Iterator[Envelope]:
     partition, border = read_partition(inbox)
     state = reader.known(partition, inbox)
     active, arcs = answers(inbox, state.labels).T
-    state = widened(state, (active >= least_active) & (arcs <= most_arcs))
+    state = widened(state, (active > 0) & (arcs <= most_arcs))
     yield from publish(inbox, partition, border, state)
     yield to_driver(Tally.of_frontier(partition, state))
 
@@ -169,7 +173,7 @@ def _sweep_in_place(reader: LabelReader, plan: SweepPlan, inbox: Inbox) -> Itera
     partition, border = read_partition(inbox)
     state = reader.known(partition, inbox)
     coded, label_volumes = factorize(state.labels), reader.label_volumes(state, inbox)
-    frontier, screened_out = swept(partition, state, reader.rule, plan, coded)
+    frontier, screened_out, _ = screen(partition, state, label_volumes, reader.rule, plan, coded)
     state, tally = advance(partition, state, frontier, label_volumes, reader.rule, plan, coded)
     yield from publish(inbox, partition, border, state)
     yield from votes.sweep_statistics(partition, state, Tally.of(screened_out, tally), plan)

@@ -15,11 +15,11 @@ from nslpa_spark.kernels.superstep import Rule
 from nslpa_spark.platform.progress import log
 from nslpa_spark.report import Trial
 from nslpa_spark.runtime.exchange import Messages
-from nslpa_spark.solve.assignment import Assignment, Work
+from nslpa_spark.solve.assignment import Assignment, Work, keeping
 from nslpa_spark.solve.bounds import check_fixed, out_of_bounds, within_bounds
 from nslpa_spark.solve.measure import Measures
 from nslpa_spark.solve.one_task import in_one_task
-from nslpa_spark.solve.refinement import COLD_TOLERANCE, compare_with_cold, keeping, refine_cold, refine_warm
+from nslpa_spark.solve.refinement import COLD_TOLERANCE, drafted, refined
 
 
 @dataclass(frozen=True)
@@ -137,14 +137,23 @@ def _solve(work: Work, opening: Rule, with_cold: bool, start: Assignment) -> tup
         if not rule.objective:
             found = start.propagated(work, rule, work.max_supersteps)
         elif not start.messages:
-            found = refine_cold(start, work, opening, rule)
+            draft = drafted(start, work, opening, rule)
+            found = draft if start.partitions == 1 else refined(draft, work, rule, draft)
         else:
-            found = refine_warm(start, work, rule)
-            if with_cold and work.converged:
-                found = compare_with_cold(found, start, work, opening, rule)
+            found = refined(start, work, rule, _draft_beside(start, work, opening, rule) if with_cold else None)
         kept.append(found := found.connected())
     assert found.messages is not None
     return found.messages, work
+
+
+def _draft_beside(start: Assignment, work: Work, opening: Rule, rule: Rule) -> Assignment:
+    """Return the draft for a warm trial. It has supersteps of its own, which the report does not list."""
+    options = start.context.options
+    draft = drafted(start.singletons(), Work(f"cold_{work.name}", work.max_supersteps), opening, rule)
+    draft = draft.with_fixed_of(start) if start.has_fixed else draft
+    if len(options.trials()) > 1:
+        work.required_modularity = draft.modularity(options.resolution) - COLD_TOLERANCE
+    return draft
 
 
 def _release(start: Assignment, solution: Solution) -> None:

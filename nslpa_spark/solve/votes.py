@@ -26,11 +26,13 @@ from nslpa_spark.kernels.gather import (
 from nslpa_spark.kernels.index import Index, factorize
 from nslpa_spark.kernels.jit import Array
 from nslpa_spark.kernels.partition import Partition
-from nslpa_spark.kernels.superstep import Labelling, SweepPlan, Tally, swept
+from nslpa_spark.kernels.superstep import Labelling, SweepPlan, Tally, screen
 from nslpa_spark.platform.settings import BROADCAST_ROWS
 from nslpa_spark.platform.worker import Batches
 from nslpa_spark.runtime.messages import Envelope, Inbox, concatenated, lists_to_owners, to_driver, to_owners
 from nslpa_spark.solve.layers import ActivatedKeys, LabelReader, publish_layer
+
+CROWDING = 4  # times a partition's share of the arcs that a superstep can take
 
 
 class WantedEnds(NamedTuple):
@@ -41,15 +43,20 @@ class WantedEnds(NamedTuple):
 class VoteStatistics(NamedTuple):
     receivers: int = 0
     arcs: int = 0
+    active: int = 0  # as far as screening has shown them
+    withheld: int = 0  # partitions that have sent nothing, since they alone would crowd the sweep
 
 
 def scan(reader: LabelReader, plan: SweepPlan, inbox: Inbox) -> Iterator[Envelope]:
     partition, _ = read_partition(inbox)
     state = reader.known(partition, inbox)
-    frontier, screened_out = swept(partition, state, reader.rule, plan)
-    yield to_driver(screened_out)
-    yield to_driver(VoteStatistics(frontier.sum(), int(partition.degrees @ frontier)))
-    for part, edges, ends in gather(partition, state, frontier, reader.label_volumes(state, inbox), plan.partitions):
+    label_volumes = reader.label_volumes(state, inbox)
+    swept, left_out, active = screen(partition, state, label_volumes, reader.rule, plan)
+    arcs = int(partition.degrees @ swept)
+    withholds = arcs > CROWDING * plan.most_arcs / inbox.partitions
+    yield to_driver(left_out)
+    yield to_driver(VoteStatistics(swept.sum(), arcs, active, int(withholds)))
+    for part, edges, ends in gather(partition, state, swept & (not withholds), label_volumes, plan.partitions):
         yield from (Envelope(part, edges), Envelope(part, ends))
 
 

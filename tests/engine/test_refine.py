@@ -10,7 +10,6 @@ from nslpa_spark.kernels.components import label_components
 from nslpa_spark.kernels.sequential import propagate_whole
 from nslpa_spark.kernels.superstep import Rule
 from nslpa_spark.solve import schedule
-from nslpa_spark.solve.refinement import OPENING_SUPERSTEPS
 from scripts.experiments import model
 from tests import reference
 from tests.engine.conftest import both_ways, warnings_of
@@ -77,7 +76,7 @@ def test_both_exchanges_agree_under_an_objective_through_every_kind_of_superstep
     auto, first = detect(rows, refine=True, partitions=3, seed=1)
     assert first.converged
     moved = [(step, row) for step, row in zip(steps, first.superstep_log, strict=True) if row.changes]
-    assert any(row.superstep > OPENING_SUPERSTEPS and not step.wide for step, row in moved)
+    assert any(step.survey for step, row in moved)
     assert any(step.wide and step.partitions > 1 and row.exchange == "packed" for step, row in moved)
     only, second = detect(rows, refine=True, partitions=3, seed=1, exchange="messages")
     assert observed(auto, first) == observed(only, second)

@@ -9,7 +9,7 @@ from hypothesis import strategies as st
 from nslpa_spark.graph.vertices import Labels
 from nslpa_spark.kernels.components import label_components
 from nslpa_spark.kernels.sequential import propagate_whole
-from nslpa_spark.kernels.superstep import FIXED, KEEPS_TIES, Labelling, Rule, SweepPlan, advance, fresh_state, swept
+from nslpa_spark.kernels.superstep import FIXED, KEEPS_TIES, Labelling, Rule, SweepPlan, advance, fresh_state, screen
 from nslpa_spark.runtime.messages import concatenated, selected
 from nslpa_spark.solve import schedule
 from nslpa_spark.solve.supersteps import GraphLabels, superstep
@@ -80,7 +80,7 @@ def test_exclusive_supersteps_raise_the_vote_inside_labels_and_end(wide, rows, s
     labels, before = first_labels(whole, rule, 7), 0
     for number in range(1, 500):
         if wide:  # with so little room that some labels are too large to take in
-            labels.widen(least_active=1, most_arcs=12)
+            labels.widen(most_arcs=12)
         tally = superstep(labels, SweepPlan(number, 7, redraws=0, exclusive=True, wide=wide), "packed", False, 0)
         state = state_of(labels)
         after = reference.vote_inside_labels(graph, by_key(whole, state.labels))
@@ -95,9 +95,8 @@ def test_exclusive_supersteps_raise_the_vote_inside_labels_and_end(wide, rows, s
 def test_screening_keeps_every_vertex_that_leads_by_under_half_of_its_votes(rows, c, random):
     whole, graph = whole_of(rows), reference.graph_of(rows)
     labels = np.array([random.randrange(2) for _ in whole.keys])
-    kept, sure = swept(
-        whole, fresh_state(whole, Rule(c, 0))._replace(labels=labels), Rule(c, 0), SweepPlan(2, 2, 0, screened=True)
-    )
+    state, plan = fresh_state(whole, Rule(c, 0))._replace(labels=labels), SweepPlan(2, 2, 0, screened=True)
+    kept, sure, _ = screen(whole, state, state.volumes, Rule(c, 0), plan)
     assert sure.frontier + kept.sum() == sum(graph.degree(vertex) > 0 for vertex in graph)
     for vertex, label, is_kept in zip(whole.keys.tolist(), labels, kept, strict=True):
         scores = reference.scores(graph, by_key(whole, labels), vertex, c)
@@ -112,7 +111,8 @@ def test_the_activated_vertices_include_the_next_frontier(rows, seed, partitions
     for step in (SweepPlan(number, partitions, redraws=1) for number in (1, 2, 3)):
         if not superstep(labels, step, "packed", False, 0).woken:
             break
-        assert set(labels.activated) >= set(whole.keys[swept(whole, state_of(labels), rule, step)[0]])
+        state = state_of(labels)
+        assert set(labels.activated) >= set(whole.keys[screen(whole, state, state.volumes, rule, step).swept])
 
 
 def test_without_the_guard_two_partitions_swap_labels():
