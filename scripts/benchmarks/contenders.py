@@ -32,6 +32,10 @@ class Contender:
     on_spark35: bool = False
     edges: str = "edges"  # or a variant, as `with_variant` makes them
 
+    @property
+    def shares_session(self) -> bool:
+        return self.conf == {} and not (self.is_remote or self.on_spark35)
+
 
 def ours(options: dict[str, Any], spark: SparkSession, edges: str, output: str) -> Figures:
     if options.get("checkpoint_dir"):

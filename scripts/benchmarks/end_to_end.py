@@ -19,6 +19,7 @@ from sklearn.metrics import normalized_mutual_info_score
 
 from scripts.benchmarks.contenders import CONTENDERS, Figures
 from scripts.benchmarks.graphs import NAMES, as_numbers, prepared, with_variant
+from scripts.benchmarks.timing import RESULTS, Results
 
 PLAIN = "nslpa-4"
 _SMALLER = ("nslpa-1", PLAIN, "graphx", "graphframes", "cdlp", "networkit")
@@ -30,15 +31,23 @@ _LINE_UPS = {
 }
 
 
-def timed_apart(name: str, homes: list[Path], warm_up: Path, arguments: argparse.Namespace) -> dict[str, Figures]:
-    """On its graphs, smallest first."""
-    homes = sorted(homes, key=lambda home: sum(file.stat().st_size for file in (home / "edges").iterdir()))
-    for home in [warm_up, *homes] if CONTENDERS[name].edges != "edges" else []:
-        with_variant(home, CONTENDERS[name].edges)
-    python = arguments.spark35 if CONTENDERS[name].on_spark35 else sys.executable
-    given = pickle.dumps((name, homes, warm_up, arguments))
+def timed_together(line_ups: dict[Path, list[str]], warm_up: Path, arguments: argparse.Namespace) -> Results:
+    """Time the contenders of one session on their graphs, smallest first."""
+    homes = sorted(line_ups, key=lambda home: sum(file.stat().st_size for file in (home / "edges").iterdir()))
+    for home, names in line_ups.items():
+        for variant in {CONTENDERS[name].edges for name in names} - {"edges"}:
+            with_variant(warm_up, variant)
+            with_variant(home, variant)
+    python = arguments.spark35 if CONTENDERS[line_ups[homes[0]][0]].on_spark35 else sys.executable
+    given = pickle.dumps(({home: line_ups[home] for home in homes}, warm_up, arguments))
     subprocess.run([python, "-m", "scripts.benchmarks.timing"], input=given, check=True)
-    return dict(json.loads((arguments.folder / f"{name}.json").read_text()))
+    return dict(json.loads((arguments.folder / RESULTS).read_text()))
+
+
+def sessions(names: list[str]) -> list[list[str]]:
+    """Our contenders on a usual local session share one, and take turns in it. Each other contender has its own."""
+    shared = [name for name in names if CONTENDERS[name].shares_session]
+    return [*([shared] if shared else []), *([name] for name in names if name not in shared)]
 
 
 def scores(home: Path, name: str) -> Figures:
@@ -77,11 +86,11 @@ def main() -> None:
     warm_up = prepared("warm-up", arguments.folder, None)
     homes = {graph: prepared(graph, arguments.folder, arguments.public) for graph in arguments.graphs}
     line_ups = {graph: arguments.contenders or _LINE_UPS.get(graph, _SMALLER) for graph in homes}
-    results: dict[str, dict[str, Figures]] = {}
-    for name, contender in CONTENDERS.items():
-        its_homes = [home for graph, home in homes.items() if name in line_ups[graph]]
-        if its_homes and (arguments.spark35 or not contender.on_spark35):
-            results[name] = timed_apart(name, its_homes, warm_up, arguments)
+    wanted = [name for name in CONTENDERS if any(name in line_up for line_up in line_ups.values())]
+    results: Results = {}
+    for names in sessions([name for name in wanted if arguments.spark35 or not CONTENDERS[name].on_spark35]):
+        theirs = {home: [name for name in names if name in line_ups[graph]] for graph, home in homes.items()}
+        results |= timed_together({home: line_up for home, line_up in theirs.items() if line_up}, warm_up, arguments)
     for graph, home in homes.items():
         seconds = {name: found[graph]["seconds"] for name, found in results.items() if graph in found}
         peers = [spent for name, spent in seconds.items() if CONTENDERS[name].is_peer]

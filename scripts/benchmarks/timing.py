@@ -1,4 +1,4 @@
-"""Time one contender. The benchmark runs this in a process of its own, and so with a JVM of its own."""
+"""Time the contenders of one session. The benchmark runs this in a process of its own, and so in its own JVM."""
 
 from __future__ import annotations
 
@@ -25,6 +25,8 @@ from nslpa_spark.platform.session import remote_session
 from scripts.benchmarks.contenders import CONTENDERS, Contender, Figures
 from scripts.benchmarks.server import connect_server
 
+RESULTS = "timed.json"
+Results = dict[str, dict[str, Figures]]  # by contender, and then by graph
 _ENOUGH_SECONDS = 20  # a peer is timed again until it has had that long
 
 
@@ -73,32 +75,35 @@ def session_of(contender: Contender, arguments: argparse.Namespace) -> Iterator[
             yield spark
 
 
-def timed(name: str, spark: Any, homes: list[Path], warm_up: Path, repeats: int) -> dict[str, Figures]:
-    """The median run on each graph."""
-    contender = CONTENDERS[name]
-    contender.run(spark, str(warm_up / contender.edges), str(warm_up / name))
-    watch, results = MemoryWatch(), {}
-    watch.start()
-    for home in homes:
-        runs: list[Figures] = []
-        while len(runs) < repeats and not (contender.is_peer and sum(run["seconds"] for run in runs) > _ENOUGH_SECONDS):
-            started = time.perf_counter()
+def timed(names: list[str], spark: Any, home: Path, repeats: int) -> dict[str, Figures]:
+    """Return each contender's median run. They take turns, since a session's first large runs are slower."""
+    runs: dict[str, list[Figures]] = {name: [] for name in names}
+    for name in names * repeats:
+        contender, started = CONTENDERS[name], time.perf_counter()
+        if not (contender.is_peer and sum(run["seconds"] for run in runs[name]) > _ENOUGH_SECONDS):
             figures = contender.run(spark, str(home / contender.edges), str(home / name))
-            runs.append({"seconds": round(time.perf_counter() - started, 1), **figures})
-        times = [run["seconds"] for run in runs]
-        peaks = {f"{kind}_gb": round(size / 2**30, 2) for kind, size in watch.peaks.items()}
-        results[home.name] = {**runs[times.index(statistics.median_high(times))], "all_seconds": times, **peaks}
-        print(home.name, name, json.dumps(results[home.name]), flush=True)
-    return results
+            runs[name].append({"seconds": round(time.perf_counter() - started, 1), **figures})
+    medians = {}
+    for name, theirs in runs.items():
+        times = [run["seconds"] for run in theirs]
+        medians[name] = {**theirs[times.index(statistics.median_high(times))], "all_seconds": times}
+    return medians
 
 
 def main() -> None:
-    name, homes, warm_up, arguments = pickle.load(sys.stdin.buffer)
+    line_ups, warm_up, arguments = pickle.load(sys.stdin.buffer)
+    names = [name for name in CONTENDERS if any(name in line_up for line_up in line_ups.values())]
+    results: Results = {name: {} for name in names}
     compile_all()
-    with session_of(CONTENDERS[name], arguments) as spark:
-        (arguments.folder / f"{name}.json").write_text(
-            json.dumps(timed(name, spark, homes, warm_up, arguments.repeats))
-        )
+    with session_of(CONTENDERS[names[0]], arguments) as spark:
+        timed(names, spark, warm_up, repeats=1)
+        (watch := MemoryWatch()).start()
+        for home, line_up in line_ups.items():
+            for name, figures in timed(line_up, spark, home, arguments.repeats).items():
+                peaks = {f"{kind}_gb": round(size / 2**30, 2) for kind, size in watch.peaks.items()}
+                results[name][home.name] = figures | peaks
+                print(home.name, name, json.dumps(figures | peaks), flush=True)
+    (arguments.folder / RESULTS).write_text(json.dumps(results))
 
 
 if __name__ == "__main__":

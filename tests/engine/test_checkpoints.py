@@ -32,17 +32,17 @@ CLIQUES = clique(range(5)) + clique(range(5, 10))
 TWO_CLIQUES = {frozenset(range(5)), frozenset(range(5, 10))}
 
 
-@pytest.mark.parametrize("name", ["plain", "warm"])
+@pytest.mark.parametrize("name", ["plain", "cold", "warm"])
 def test_a_checkpoint_of_the_first_release_resumes(spark, detect, tmp_path, caplog, name):
     folder = shutil.copytree(RELEASED / name, tmp_path / name)
     (progress,) = folder.glob("*/*/*/progress.json")
     logged = json.loads(progress.read_text())["log"]
-    warm = {"refine": True, "previous": earlier(spark, {v: v % 3 for v in range(34)})} if name == "warm" else {}
+    warm = {"previous": earlier(spark, {v: v % 3 for v in range(34)})} if name == "warm" else {}
     with caplog.at_level(logging.INFO, "nslpa_spark"):
-        labels, report = detect(KARATE, partitions=2, checkpoint_dir=folder, **warm)
+        labels, report = detect(KARATE, partitions=2, checkpoint_dir=folder, refine=name != "plain", **warm)
     assert "resuming from the checkpoint after superstep 2" in caplog.text
     assert json.loads(report.to_json())["superstep_log"][:2] == logged
-    (reference.assert_refined if warm else reference.assert_converged)(reference.graph_of(KARATE), labels)
+    (reference.assert_converged if name == "plain" else reference.assert_refined)(reference.graph_of(KARATE), labels)
     assert not list(folder.iterdir())
 
 

@@ -70,10 +70,17 @@ def test_earlier_ids_match_by_value_across_types(spark, detect):
     assert detect([("7", "a"), ("008", "b")], "string", previous=numbers)[0] == {"7": 5, "a": 5, "008": 7, "b": 7}
 
 
-@pytest.mark.parametrize("rows", [[(1, 5), (1, 6)], [(1, None)], [(None, 5)]], ids=str)
+@pytest.mark.parametrize("rows", [[(1, 5), (1, 6)], [(1, None)], [(1, 5), (1, None)], [(None, 5)]], ids=str)
 def test_an_ambiguous_earlier_result_is_refused(spark, detect, rows):
     with pytest.raises(InputError, match="previous has 1 id"):
         detect([(1, 2)], previous=spark.createDataFrame(rows, "id long, community long"))
+
+
+def test_repeated_earlier_rows_count_once_unless_only_some_are_fixed(spark, detect):
+    schema = "id long, community long, fixed boolean"
+    assert detect([(1, 2)], previous=spark.createDataFrame([(1, 5, False), (1, 5, None)], schema))[0] == {1: 5, 2: 5}
+    with pytest.raises(InputError, match="previous has 1 id"):
+        detect([(1, 2)], previous=spark.createDataFrame([(1, 5, False), (1, 5, True)], schema))
 
 
 @pytest.mark.parametrize(
