@@ -48,7 +48,7 @@ def find_communities(graph: GraphView) -> Outcome:
     if solution is None:
         whole = graph.packed  # this builds the partitions and counts the overlaps
         start = starting_assignment(graph, whole)
-        trials = (solve(start, c, seed, with_cold=graph.is_rebuild) for c, seed in options.trials())
+        trials = (solve(start, c, seed, may_cut=graph.is_rebuild) for c, seed in options.trials())
         solution = best_of((constrain(trial, start) for trial in trials), start)
     check_total(solution.measures.strength)
 

@@ -54,7 +54,7 @@ class GraphView(ABC):
 
     @property
     def is_rebuild(self) -> bool:
-        """Whether this is a run, or an update that does all that a run does: overlaps, cold result and index."""
+        """Whether this is a run, or an update that does all that a run does: overlaps, draft and index."""
         return True
 
     @cached_property

@@ -23,7 +23,7 @@ from nslpa_spark.solve.supersteps import sweep_gathered
 from nslpa_spark.solve.trials import Solution
 from nslpa_spark.solve.votes import VoteStatistics, ask_for_ends, describe_ends
 
-REBUILD_SHARE = 0.05  # of the edges; once so many rows have changed, a refined state is compared with a cold result
+REBUILD_SHARE = 0.05  # of the edges; once so many rows have changed, a refined state is cut along a new draft
 MOST_SUPERSTEPS = 12  # each carries a label one edge further; for longer ways, a whole run has wide supersteps
 
 

@@ -82,7 +82,7 @@ class GraphPropagation(Propagation):
         """It goes on from the checkpoint of that `name`, if there is one."""
         super().__init__(context, first)
         has_objective, self.name = rule.objective is not None, name
-        refines_labels = has_objective and start is not None and not rule.c
+        refines_labels = has_objective and start is not None
         self.schedule = Schedule(graph.vertices, graph.arcs, graph.partitions, has_objective, refines_labels)
         saved = context.checkpoints.load(name, graph, context.progress.warn) if context.checkpoints else None
         self.has_resumed = saved is not None

@@ -28,7 +28,7 @@ from nslpa_spark.solve.contraction import arcs_inside, contracted, flattened, mu
 from nslpa_spark.solve.one_task import in_one_task
 from nslpa_spark.solve.trees import along_trees
 
-OPENING_SUPERSTEPS = 4  # where the trees are too small; merging and the later sweeps mend what is left
+OPENING_SUPERSTEPS = 4  # of the sweep that forms small groups; merging and the later sweeps mend what is left
 LEVEL_SUPERSTEPS = 8  # on a graph of communities that does not fit one task
 COLD_TOLERANCE = 0.009  # of modularity: communities that stay further behind a new solution give way to it
 _ROUNDING = 1e-13  # of modularity
@@ -81,16 +81,16 @@ def refined(start: Assignment, work: Work, rule: Rule, draft: Assignment | None 
 
 
 def _small_groups(start: Assignment, work: Work, opening: Rule) -> Assignment:
-    """Follow the trees. Sweep in one partition, and where the trees would leave a large graph nearly as large."""
+    """Follow the trees. Sweep instead in one partition, and where the trees would leave a large graph nearly whole."""
     checkpoints = start.context.checkpoints
-    if start.partitions == 1 or (checkpoints and checkpoints.has(work.next_propagation)):
-        return start.propagated(work, opening, OPENING_SUPERSTEPS)
-    trees = along_trees(start, opening)
-    if 2 * trees.count > start.count and not start.fits_one_task:
-        return trees.propagated(work, opening, OPENING_SUPERSTEPS)
-    work.record([], converged=True)  # so that no later propagation takes the name of the sweep's checkpoint
-    work.changes += start.count - trees.count
-    return trees
+    resumes_sweep = checkpoints is not None and checkpoints.has(work.next_propagation)
+    if start.partitions > 1 and not resumes_sweep:
+        trees = along_trees(start, opening)
+        if 2 * trees.count <= start.count or start.fits_one_task:
+            work.record([], converged=True)  # so that no later propagation takes the name of the sweep's checkpoint
+            work.changes += start.count - trees.count
+            return trees
+    return start.propagated(work, opening, OPENING_SUPERSTEPS)
 
 
 def _move(start: Assignment, work: Work, rule: Rule) -> tuple[Assignment, bool]:

@@ -27,9 +27,9 @@ HEAVY = 0.02  # the most of a vertex's votes that the null model may expect from
 
 
 def along_trees(start: Assignment, rule: Rule) -> Assignment:
-    """Return the trees as labels, or `start` where those would not help. `start` must have no labels."""
+    """Return the trees as labels, or `start` if no triangle adds to a vote. They ignore the labels of `start`."""
     graph, exchange = start.graph, start.exchange
-    if graph.partitions == 1 or graph.total_vote(rule.c) == graph.objective.total:  # no triangle adds to a vote
+    if graph.total_vote(rule.c) == graph.objective.total:
         return start
     with start.context.progress.phase("propagate", "follow the heaviest votes"), keeping(start) as kept:
         trees = exchange.run(partial(_point, rule), *graph.messages(overlaps=True), graph.built.only(GhostDegrees))

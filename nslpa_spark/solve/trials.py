@@ -51,11 +51,11 @@ def starting_assignment(graph: GraphView, whole: Graph) -> Assignment:
     return start
 
 
-def solve(start: Assignment, c: float, seed: int, with_cold: bool) -> Solution:
-    """Run one trial. `with_cold` says whether a refinement of earlier communities is compared with a cold one."""
+def solve(start: Assignment, c: float, seed: int, may_cut: bool) -> Solution:
+    """Run one trial. `may_cut` says whether a refinement of earlier communities makes a draft, to cut them along."""
     progress, graph = start.context.progress, start.graph
     opening = Rule(c, seed, replace(graph.objective, total=graph.total_vote(c)))
-    solver = partial(_solve, Work(f"{c}_{seed}", start.context.options.max_supersteps), opening, with_cold)
+    solver = partial(_solve, Work(f"{c}_{seed}", start.context.options.max_supersteps), opening, may_cut)
     if start.partitions == 1:
         with progress.phase("propagate", f"c = {c:g}, seed {seed}, in one task"):
             messages, work = in_one_task(start, solver, overlaps=c > 0)
@@ -131,7 +131,7 @@ def _rule(start: Assignment, c: float, seed: int) -> Rule:
     return Rule(0.0, seed, start.graph.objective) if start.context.options.refine else Rule(c, seed)
 
 
-def _solve(work: Work, opening: Rule, with_cold: bool, start: Assignment) -> tuple[Messages, Work]:
+def _solve(work: Work, opening: Rule, may_cut: bool, start: Assignment) -> tuple[Messages, Work]:
     rule = _rule(start, opening.c, opening.seed)
     with keeping(start) as kept:
         if not rule.objective:
@@ -140,7 +140,7 @@ def _solve(work: Work, opening: Rule, with_cold: bool, start: Assignment) -> tup
             draft = drafted(start, work, opening, rule)
             found = draft if start.partitions == 1 else refined(draft, work, rule, draft)
         else:
-            found = refined(start, work, rule, _draft_beside(start, work, opening, rule) if with_cold else None)
+            found = refined(start, work, rule, _draft_beside(start, work, opening, rule) if may_cut else None)
         kept.append(found := found.connected())
     assert found.messages is not None
     return found.messages, work

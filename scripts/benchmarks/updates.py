@@ -67,6 +67,8 @@ def main() -> None:
     parser.add_argument("--public", type=Path, help="the folder of public graphs, for web-NotreDame and the mosaics")
     parser.add_argument("--partitions", type=int, default=4)
     parser.add_argument("--refine", action="store_true")
+    parser.add_argument("--hierarchy", action="store_true")
+    parser.add_argument("--max-size", type=int)
     parser.add_argument("--rows", nargs="+", type=float, default=[0.001], help="per batch: a share, or a count")
     parser.add_argument("--updates", type=int, default=3, help="of each size, one after the other")
     parser.add_argument("--repeats", type=int, default=3, help="full runs, of which the median counts")
@@ -75,7 +77,7 @@ def main() -> None:
     warm_up, home = (prepared(name, arguments.folder, arguments.public) for name in ("warm-up", arguments.graph))
     edges = sum(pq.read_metadata(file).num_rows for file in (home / "edges").iterdir())
     sizes, count = [round(rows * edges if rows < 1 else rows) for rows in arguments.rows], arguments.updates
-    options = {"partitions": arguments.partitions, "refine": arguments.refine}
+    options = {name: getattr(arguments, name) for name in ("partitions", "refine", "hierarchy", "max_size")}
     compile_all()
     with local_session(memory="8g", conf={"spark.ui.enabled": "false"}) as spark:
         full_run(spark, warm_up, **options | {"partitions": 4}, state=warm_up / "state")

@@ -43,7 +43,7 @@ def graph_of(whole: Partition, earlier: Earlier | None = None, **options: Any) -
 def trial(graph: FreshGraph, seed: int | None = None) -> Solved:
     """Run the graph's first trial, or that with another seed."""
     (c, own_seed), start = graph.context.options.trials()[0], starting_assignment(graph, graph.packed)
-    solution = constrain(solve(start, c, own_seed if seed is None else seed, with_cold=True), start)
+    solution = constrain(solve(start, c, own_seed if seed is None else seed, may_cut=True), start)
     inboxes = LocalExchange(graph.exchange.partitions).inboxes(solution.columns[0].only(Labels))
     found = concatenated([inbox.one(Labels) for inbox in inboxes])
     return Solved(found.label[np.argsort(found.key)], solution)

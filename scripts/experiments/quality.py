@@ -92,22 +92,25 @@ def print_plain(files: list[Path], seeds: int) -> None:
 
 
 def print_refined(files: list[Path], refine: Callable[[Graph, int], Array]) -> None:
-    print("| graph | plain | Leiden | refined, 1 | of Leiden | refined, 4 | of Leiden | NMI: plain, 1, 4, Leiden |")
+    runs = " | ".join(f"{run} | of Leiden" for run in ("refined, 1", "refined, 4", "4, as a large graph"))
+    print(f"| graph | plain | Leiden | {runs} | NMI: plain, 1, 4, Leiden |")
     shares = []
     for file in files:
         graph, name = read(file), file.name.split(".")[0]
         leiden = [graph.leiden(seed) for seed in range(3)]
         found = [graph.propagated(1, 0), refine(graph, 1), refine(graph, 4)]
+        with mock.patch.object(schedule, "SMALLEST_PARTITION", 1):
+            found.append(refine(graph, 4))
         goal, scores = np.mean([graph.modularity(labels) for labels in leiden]), list(map(graph.modularity, found))
         shares.append([score / goal for score in scores[1:]])
         nmi = ""
         if (known := file.with_name(f"{name}.truth.tsv")).exists():
             truth = pd.read_csv(known, sep="\t").set_index("id").loc[graph.whole.keys, "community"]
-            nmi = ", ".join(f"{normalized_mutual_info_score(truth, labels):.2f}" for labels in [*found, leiden[0]])
+            nmi = ", ".join(f"{normalized_mutual_info_score(truth, labels):.2f}" for labels in [*found[:3], leiden[0]])
         cells = (f"{score:.3f} | {score / goal:.1%}" for score in scores[1:])
         print(f"| {name} | {scores[0]:.3f} | {goal:.3f} | {' | '.join(cells)} | {nmi} |", flush=True)
     for title, figures in (("mean", np.mean(shares, axis=0)), ("lowest", np.min(shares, axis=0))):
-        print(f"| {title} | | | | {figures[0]:.1%} | | {figures[1]:.1%} | |")
+        print(f"| {title} | | | | {' | | '.join(f'{share:.1%}' for share in figures)} | |")
 
 
 def main() -> None:
