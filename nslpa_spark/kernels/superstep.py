@@ -89,7 +89,7 @@ class SweepPlan:
     screened: bool = False
     most_arcs: float = math.inf  # that its partitions can take, where their number rests on a guess
     share: float = math.inf  # the arcs to which a survey's screening fills up each partition's active vertices
-    final: bool = False  # every vertex, in one partition and without an objective, so that none is left active
+    final: bool = False  # every vertex, in one partition. None is left active; under an objective, a survey checks that
 
 
 class Labelling(NamedTuple):

@@ -126,10 +126,7 @@ class Assignment:
         """Run at most so many supersteps, and connect the labels. One partition gets one sweep, and no split."""
         if self.partitions == 1:
             return self._swept(work, _sweep_once, rule)
-        name, start = work.next_propagation, self.labels if self.messages else None
-        with self.context.progress.phase("propagate", f"c = {rule.c:g}, seed {rule.seed}"):
-            propagation = GraphPropagation(self.context, self.graph, rule, start, name, first=len(work.log) + 1)
-            propagation.run(min(supersteps, work.supersteps_left))
+        propagation = self._propagation(work, rule, work.next_propagation, supersteps)
         work.record(propagation.log, propagation.has_converged)
         found = self
         if not self.is_connected or propagation.has_resumed or any(row.changes for row in propagation.log):
@@ -138,6 +135,11 @@ class Assignment:
             found = replace(self, messages=connected, is_connected=True)
         propagation.labels.release()
         return found
+
+    def first_superstep(self, work: Work, rule: Rule) -> list[Superstep]:
+        """Return the log of the superstep with which `propagated` would begin, and drop its labels."""
+        with self.exchange.scope():
+            return self._propagation(work, rule, f"first_{work.next_propagation}", supersteps=1).log
 
     def solved(self, work: Work, rule: Rule, solver: WholeSolver) -> Assignment:
         """Run a function of `kernels.levels`. The graph must be one partition."""
@@ -183,6 +185,13 @@ class Assignment:
 
     def as_other(self) -> Messages:
         return self.labels.read_as(Labels, OtherLabels)
+
+    def _propagation(self, work: Work, rule: Rule, name: str, supersteps: int) -> GraphPropagation:
+        with self.context.progress.phase("propagate", f"c = {rule.c:g}, seed {rule.seed}"):
+            start = self.labels if self.messages else None
+            propagation = GraphPropagation(self.context, self.graph, rule, start, name, first=len(work.log) + 1)
+            propagation.run(min(supersteps, work.supersteps_left))
+        return propagation
 
     def _swept(self, work: Work, solve: WholeSolver, rule: Rule) -> Assignment:
         swept = self.run_step(partial(_solve_whole, solve, rule), *self.graph.messages(rule.c > 0), *self.with_ghosts())

@@ -33,7 +33,7 @@ from nslpa_spark.solve.connectivity import edge_sums, keep_labels
 from nslpa_spark.solve.contraction import graph_inside, inner_partition
 from nslpa_spark.solve.layers import LabelReader
 from nslpa_spark.solve.measure import Measures, measure, of_assignment
-from nslpa_spark.solve.refinement import COLD_TOLERANCE, drafted, refined
+from nslpa_spark.solve.refinement import COLD_TOLERANCE, refine_cold, refine_warm
 from nslpa_spark.solve.schedule import Schedule
 from nslpa_spark.solve.small import merge_small
 
@@ -122,10 +122,11 @@ def _shrink_to_task_size(
             sharp = Rule(0.0, rule.seed, replace(found.graph.objective, resolution=resolution * SHARPER**attempt))
             inner = replace(start, graph=graph_inside(giants, overlaps=False, only_oversized=True))
             cutting = Work(f"cut_{attempt}_{work.name}", work.max_supersteps)
-            if attempt or not start.messages:
+            if start.messages and not attempt:
+                cut = refine_warm(inner, cutting, sharp)
+            else:
                 loose = inner.singletons().with_fixed_of(inner) if start.has_fixed else inner.singletons()
-                inner = drafted(loose, cutting, sharp, sharp)
-            cut = refined(inner, cutting, sharp)
+                cut = refine_cold(loose, cutting, sharp, sharp)
             kept.append(found := giants.with_oversized_from(cut).connected())
     return found
 

@@ -7,6 +7,9 @@ neither raises modularity.
 Moves and merges never divide a community, so an earlier result could only coarsen. Each merge therefore looks at the
 *parts* into which the draft's borders cut the communities. The draft depends only on the graph and the options, and
 cold and warm trials stop at the same fixed points. So a result stays as it is when it comes back as the earlier one.
+
+A draft in which many vertices would move is *rough*. It says too little of what a cold trial reaches, so it is first
+refined to the end.
 """
 
 from __future__ import annotations
@@ -20,6 +23,7 @@ from nslpa_spark.graph.vertices import Labels
 from nslpa_spark.kernels.jit import Array
 from nslpa_spark.kernels.levels import climb_with_cuts, move_and_merge
 from nslpa_spark.kernels.superstep import Rule
+from nslpa_spark.report import Superstep
 from nslpa_spark.runtime.exchange import Messages
 from nslpa_spark.runtime.messages import Envelope, Inbox, selected, to_owners
 from nslpa_spark.solve.assignment import Assignment, OtherLabels, WholeSolver, Work, keeping
@@ -30,6 +34,7 @@ from nslpa_spark.solve.trees import along_trees
 
 OPENING_SUPERSTEPS = 4  # of the sweep that forms small groups; merging and the later sweeps mend what is left
 LEVEL_SUPERSTEPS = 8  # on a graph of communities that does not fit one task
+ROUGH = 0.005  # of the vertices, moved by one superstep. Refining the draft gains up to half that in modularity
 COLD_TOLERANCE = 0.009  # of modularity: communities that stay further behind a new solution give way to it
 _ROUNDING = 1e-13  # of modularity
 
@@ -46,8 +51,37 @@ class Parts(NamedTuple):
     draft: Array
 
 
-def drafted(start: Assignment, work: Work, opening: Rule, rule: Rule) -> Assignment:
-    """Return a draft. In one partition, no move or merge improves it."""
+def refine_cold(start: Assignment, work: Work, opening: Rule, rule: Rule) -> Assignment:
+    """Return labels that no move or merge improves under `rule`, if `work` ends converged."""
+    draft = _drafted(start, work, opening, rule)
+    if start.partitions == 1:
+        return draft
+    survey = len(work.log)
+    labels, is_settled = _move(draft, work, rule)
+    return _until_stable(labels, is_settled, work, rule, None if _is_rough(draft, work.log[survey:]) else draft)
+
+
+def refine_warm(start: Assignment, work: Work, rule: Rule, draft: Assignment | None = None) -> Assignment:
+    """Do the same from earlier labels. Without a draft from `draft_for`, no community is cut."""
+    labels, is_settled = _move(start, work, rule)
+    if start.partitions == 1 and draft is None:  # the task has made the merges too
+        return labels
+    return _until_stable(labels, is_settled, work, rule, draft)
+
+
+def draft_for(start: Assignment, aside: Work, opening: Rule, rule: Rule) -> Assignment:
+    """Return the draft for a warm trial from `start`: the one with which `refine_cold` ends."""
+    with keeping(start) as kept:
+        draft = _drafted(start.singletons(), aside, opening, rule)
+        if start.partitions > 1 and _is_rough(draft, draft.first_superstep(aside, rule)):
+            draft = refine_warm(draft, aside, rule)
+        kept.append(draft := draft.with_fixed_of(start) if start.has_fixed else draft)
+    _warn_if_cut_short(start, aside)
+    return draft
+
+
+def _drafted(start: Assignment, work: Work, opening: Rule, rule: Rule) -> Assignment:
+    """In one partition, no move or merge improves the draft."""
     with keeping(start) as kept:
         groups = _small_groups(start, work, opening)
         if start.partitions == 1:
@@ -57,16 +91,16 @@ def drafted(start: Assignment, work: Work, opening: Rule, rule: Rule) -> Assignm
     return draft
 
 
-def refined(start: Assignment, work: Work, rule: Rule, draft: Assignment | None = None) -> Assignment:
-    """Return labels that no move or merge improves under `rule`, if `work` ends converged.
+def _is_rough(draft: Assignment, log: list[Superstep]) -> bool:
+    """`log` begins with the first superstep from the draft, unless none was left."""
+    return bool(log) and log[0].changes > ROUGH * draft.graph.vertices
 
-    Without a `draft`, no community is cut.
-    """
-    labels, is_settled = _move(start, work, rule)
-    if start.partitions == 1 and draft is None:  # the task has made the merges too
-        return labels
+
+def _until_stable(first: Assignment, is_settled: bool, work: Work, rule: Rule, draft: Assignment | None) -> Assignment:
+    """Merge and move in turn, from what `_move` has returned."""
+    labels = first
     while work.converged:
-        with keeping(start) as kept:
+        with keeping(labels) as kept:
             merged = _merge(labels, work, rule) if draft is None else _reconsider(labels, draft, work, rule)
             if merged is labels and is_settled:
                 break
@@ -74,10 +108,18 @@ def refined(start: Assignment, work: Work, rule: Rule, draft: Assignment | None 
             if after is labels:  # nothing was left to merge, and nothing to move
                 break
             kept.append(after)
-        if labels is not start:
+        if labels is not first:  # that may be the caller's
             labels.release()
         labels = after
     return labels
+
+
+def _warn_if_cut_short(labels: Assignment, aside: Work) -> None:
+    if not aside.supersteps_left:
+        labels.context.progress.warn(
+            "The search for communities to cut ran out of supersteps, so the modularity may be lower than it could be. "
+            "Raise --max-supersteps (max_supersteps=)."
+        )
 
 
 def _small_groups(start: Assignment, work: Work, opening: Rule) -> Assignment:
@@ -85,10 +127,10 @@ def _small_groups(start: Assignment, work: Work, opening: Rule) -> Assignment:
     checkpoints = start.context.checkpoints
     resumes_sweep = checkpoints is not None and checkpoints.has(work.next_propagation)
     if start.partitions > 1 and not resumes_sweep:
-        trees = along_trees(start, opening)
-        if 2 * trees.count <= start.count or start.fits_one_task:
-            work.record([], converged=True)  # so that no later propagation takes the name of the sweep's checkpoint
-            work.changes += start.count - trees.count
+        trees, count = along_trees(start, opening)
+        if 2 * count <= start.count or start.fits_one_task:
+            work.propagations += 1  # the first one's checkpoint is always the sweep's
+            work.changes += start.count - count
             return trees
     return start.propagated(work, opening, OPENING_SUPERSTEPS)
 
@@ -133,6 +175,7 @@ def _reconsider(labels: Assignment, draft: Assignment, work: Work, rule: Rule) -
         aside = Work(f"parts_{work.next_propagation}", work.max_supersteps)
         messages, changes = in_one_task(communities, partial(_improve, aside, rule), overlaps=False)
         work.changes += changes
+        _warn_if_cut_short(labels, aside)
         return parts.projected_from(replace(coarse, messages=messages)) if changes else labels
 
 
@@ -144,6 +187,8 @@ def _improve(work: Work, rule: Rule, communities: Assignment) -> tuple[Messages,
     assert rule.objective is not None
     assert communities.messages is not None
     resolution = rule.objective.resolution
+
+    # Merge whole communities.
     best = _merge(communities, work, rule)
     changes, modularity = work.changes, best.modularity(resolution)
 
@@ -155,10 +200,10 @@ def _improve(work: Work, rule: Rule, communities: Assignment) -> tuple[Messages,
             if (gained := cut.modularity(resolution)) > modularity + _ROUNDING:
                 best, changes, modularity = cut, changes + cuts, gained
 
-    # Moving parts lets the draft take over what the communities do better, so it stands in for a cold result.
-    rival = refined(communities.run_step(_take_draft, communities.messages.only(OtherLabels)), work, rule)
+    # Go on from the draft instead. Moving parts lets it take over what the communities do better.
+    rival = refine_warm(communities.run_step(_take_draft, communities.messages.only(OtherLabels)), work, rule)
     if rival.modularity(resolution) > modularity + COLD_TOLERANCE:
-        best, changes = rival, work.changes + 1
+        best, changes = rival, communities.graph.vertices
     return best.labels, changes
 
 

@@ -19,7 +19,7 @@ from nslpa_spark.solve.assignment import Assignment, Work, keeping
 from nslpa_spark.solve.bounds import check_fixed, out_of_bounds, within_bounds
 from nslpa_spark.solve.measure import Measures
 from nslpa_spark.solve.one_task import in_one_task
-from nslpa_spark.solve.refinement import COLD_TOLERANCE, drafted, refined
+from nslpa_spark.solve.refinement import COLD_TOLERANCE, draft_for, refine_cold, refine_warm
 
 
 @dataclass(frozen=True)
@@ -137,10 +137,9 @@ def _solve(work: Work, opening: Rule, may_cut: bool, start: Assignment) -> tuple
         if not rule.objective:
             found = start.propagated(work, rule, work.max_supersteps)
         elif not start.messages:
-            draft = drafted(start, work, opening, rule)
-            found = draft if start.partitions == 1 else refined(draft, work, rule, draft)
+            found = refine_cold(start, work, opening, rule)
         else:
-            found = refined(start, work, rule, _draft_beside(start, work, opening, rule) if may_cut else None)
+            found = refine_warm(start, work, rule, _draft_beside(start, work, opening, rule) if may_cut else None)
         kept.append(found := found.connected())
     assert found.messages is not None
     return found.messages, work
@@ -149,8 +148,7 @@ def _solve(work: Work, opening: Rule, may_cut: bool, start: Assignment) -> tuple
 def _draft_beside(start: Assignment, work: Work, opening: Rule, rule: Rule) -> Assignment:
     """Return the draft for a warm trial. It has supersteps of its own, which the report does not list."""
     options = start.context.options
-    draft = drafted(start.singletons(), Work(f"cold_{work.name}", work.max_supersteps), opening, rule)
-    draft = draft.with_fixed_of(start) if start.has_fixed else draft
+    draft = draft_for(start, Work(f"cold_{work.name}", work.max_supersteps), opening, rule)
     if len(options.trials()) > 1:
         work.required_modularity = draft.modularity(options.resolution) - COLD_TOLERANCE
     return draft

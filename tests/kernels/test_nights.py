@@ -15,9 +15,9 @@ from tests.graphs import by_key, earlier_rows, planted, rows_of, whole_of
 NIGHTS = 25
 
 
-def night(rows, earlier, partitions):
+def night(rows, earlier, partitions, **options):
     whole = whole_of(rows)
-    labels, solution = model.run(whole, earlier_rows(earlier, ()), refine=True, partitions=partitions)
+    labels, solution = model.run(whole, earlier_rows(earlier, ()), refine=True, partitions=partitions, **options)
     assert solution.work.converged
     return by_key(whole, labels), solution.work.changes
 
@@ -73,3 +73,24 @@ def test_what_one_noisy_night_has_merged_is_cut_again(partitions):
     quiet, _ = night(rows, noisy, partitions)
     assert [len({labels[vertex] for vertex in range(50)}) for labels in (first, noisy, quiet)] == [2, 1, 2]
     assert reference.groups(quiet) == reference.groups(first)
+
+
+@pytest.mark.parametrize("room", [1, 2_000_000])
+def test_a_better_grouping_takes_over_although_the_trees_mix_the_two(monkeypatch, room):
+    monkeypatch.setattr(schedule, "SMALLEST_PARTITION", room)
+    shuffled = np.random.default_rng(5).permutation(4000).tolist()
+    weaker, stronger = (rows_of(nx.planted_partition_graph(10, 400, degree / 400, 0, degree)) for degree in (14, 16))
+    weaker = [(shuffled[u], shuffled[v]) for u, v in weaker]
+    graph, earlier = nx.Graph(weaker + stronger), night(weaker, None, 4)[0]
+    cold, warm = (night(weaker + stronger, start, 4)[0] for start in (None, earlier))
+    scores = [nx.community.modularity(graph, groups_in(graph, labels)) for labels in (cold, warm)]
+    assert scores[1] > scores[0] - 0.01
+
+
+def test_a_draft_that_runs_out_of_supersteps_is_warned_of():
+    rows = planted(20, 25)
+    earlier = earlier_rows(night(rows, None, 4, c=0.0)[0])
+    for most, warned in ((2, True), (200, False)):
+        graph = model.graph_of(whole_of(rows), earlier, refine=True, partitions=4, c=0.0, max_supersteps=most)
+        assert model.trial(graph).solution.work.converged
+        assert any("ran out of supersteps" in warning for warning in graph.context.progress.warnings) == warned

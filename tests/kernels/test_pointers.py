@@ -15,7 +15,7 @@ from nslpa_spark.solve.assignment import Assignment
 from nslpa_spark.solve.trees import along_trees
 from scripts.experiments import model
 from tests import reference
-from tests.graphs import any_rows, clique, grid, strengths, whole_of
+from tests.graphs import any_rows, clique, grid, rising_path, strengths, whole_of
 
 
 @given(any_rows, strengths)
@@ -36,7 +36,7 @@ def test_a_vertex_points_along_its_heaviest_discounted_vote_if_that_says_enough(
 def trees_of(rows, partitions, resolution=1.0):
     view = model.graph_of(whole_of(rows), partitions=partitions, refine=True)
     rule = Rule(1.0, 0, Modularity(view.packed.total_vote(1.0), resolution))
-    labels = along_trees(Assignment(view.context, view.packed), rule).labels
+    labels = along_trees(Assignment(view.context, view.packed), rule)[0].labels
     owned = [inbox.one(Labels) for inbox in view.exchange.inboxes(labels)]
     return {key: label for own in owned for key, label in np.c_[own.key, own.label].tolist()}
 
@@ -55,3 +55,10 @@ def test_trees_stay_inside_components_whatever_the_partitions():
 @pytest.mark.parametrize(("rows", "resolution"), [(WINDMILLS, 50.0), (grid(20), 1.0)], ids=["heavy", "no triangle"])
 def test_vertices_stay_single_where_trees_would_mislead(rows, resolution):
     assert trees_of(rows, 3, resolution) == {vertex: vertex for vertex in nx.Graph(rows)}
+
+
+def test_a_chain_of_pointers_counts_as_the_labels_that_it_leaves():
+    rows = [*rising_path(600), (0, 2, 0.5)]
+    view = model.graph_of(whole_of(rows), partitions=3, refine=True)
+    _, count = along_trees(Assignment(view.context, view.packed), Rule(1.0, 0, Modularity(view.packed.total_vote(1.0))))
+    assert count == len(reference.groups(trees_of(rows, 3))) > 590
