@@ -26,7 +26,7 @@ from nslpa_spark.kernels.superstep import Rule
 from nslpa_spark.report import Superstep
 from nslpa_spark.runtime.exchange import Messages
 from nslpa_spark.runtime.messages import Envelope, Inbox, selected, to_owners
-from nslpa_spark.solve.assignment import Assignment, OtherLabels, WholeSolver, Work, keeping
+from nslpa_spark.solve.assignment import Assignment, OtherLabels, Work, keeping
 from nslpa_spark.solve.connectivity import keep_labels
 from nslpa_spark.solve.contraction import arcs_inside, contracted, flattened, multilevel
 from nslpa_spark.solve.one_task import in_one_task
@@ -87,7 +87,7 @@ def _drafted(start: Assignment, work: Work, opening: Rule, rule: Rule) -> Assign
         if start.partitions == 1:
             kept.append(draft := groups.solved(work, rule, partial(move_and_merge, splits_first=True)))
         else:
-            kept.append(draft := _merge(groups, work, rule, climb_with_cuts))
+            kept.append(draft := _merge(groups, work, rule, is_draft=True))
     return draft
 
 
@@ -145,19 +145,20 @@ def _move(start: Assignment, work: Work, rule: Rule) -> tuple[Assignment, bool]:
 
 
 def _merge(
-    labels: Assignment, work: Work, rule: Rule, solver: WholeSolver = move_and_merge, inside: Assignment | None = None
+    labels: Assignment, work: Work, rule: Rule, is_draft: bool = False, inside: Assignment | None = None
 ) -> Assignment:
     """Merge labels where that raises modularity, level by level, or return `labels` if it does nowhere.
 
-    `solver` takes the first level that fits one task. With `inside`, labels merge only within its communities.
+    With `inside`, labels merge only within its communities.
     """
 
     def merge(level: Assignment, depth: int) -> tuple[Assignment, bool]:
         if level.partitions == 1:
-            return level.solved(work, rule, solver), False
+            return level.solved(work, rule, climb_with_cuts if is_draft else move_and_merge), False
+        skips_survey = is_draft and not level.has_fixed  # nearly all will move
         before = work.changes
-        moved = level.propagated(work, rule, LEVEL_SUPERSTEPS)
-        return moved, work.changes > before and work.supersteps_left > 0
+        moved = (level.singletons() if skips_survey else level).propagated(work, rule, LEVEL_SUPERSTEPS)
+        return moved, work.changes > before and moved.count < level.count and work.supersteps_left > 0
 
     before = work.changes
     levels = multilevel(labels, merge, lambda _, depth: arcs_inside(inside) if inside and not depth else None)

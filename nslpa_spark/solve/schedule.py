@@ -12,7 +12,6 @@ REDRAW_SUPERSTEPS = 5
 REDRAWS = 3
 OPENING = 3  # supersteps in place; after them, a graph that fits one task is finished in one
 WIDE_AFTER = 20  # supersteps; by then only labels with a long way to go still move
-REFINING_WIDE_AFTER = 8
 EXCLUSIVE_AFTER = 60  # the guard is quicker, but only this provably ends
 REGROUP_SHARE = 0.3  # of all arcs; with more of them unsure, moving them costs more than it saves
 # docs/performance.md measures where a lookup, and then messages, break even with a scan.
@@ -58,8 +57,7 @@ class Schedule:
 
     def is_wide(self, number: int) -> bool:
         """At first only every other late superstep is wide, since few labels can move where each borders many."""
-        late = number > (REFINING_WIDE_AFTER if self.refines_labels else WIDE_AFTER)
-        return late and (number % 2 == 0 or number > EXCLUSIVE_AFTER) and not self.is_final(number)
+        return number > WIDE_AFTER and (number % 2 == 0 or number > EXCLUSIVE_AFTER) and not self.is_final(number)
 
     def plan(self, number: int, last: Tally | None) -> SweepPlan:
         """For a wide superstep, `last` describes the widened frontier."""

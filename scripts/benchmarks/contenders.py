@@ -130,6 +130,7 @@ CONTENDERS = {
     "nslpa-4-packed": Contender(partial(ours, {"partitions": 4, "exchange": "packed"})),
     "nslpa-4-connect": Contender(partial(ours, {"partitions": 4}), is_remote=True),
     "nslpa-default": Contender(partial(ours, {})),
+    "nslpa-default-refine": Contender(partial(ours, {"refine": True})),
     "nslpa-4-messages": Contender(partial(ours, {"partitions": 4, "exchange": "messages"})),
     "nslpa-1-refine": Contender(partial(ours, {"partitions": 1, "refine": True})),
     "nslpa-4-refine": Contender(partial(ours, {"partitions": 4, "refine": True})),

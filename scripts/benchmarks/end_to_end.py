@@ -24,9 +24,10 @@ from scripts.benchmarks.timing import RESULTS, Results
 PLAIN = "nslpa-4"
 _SMALLER = ("nslpa-1", PLAIN, "graphx", "graphframes", "cdlp", "networkit")
 _LINE_UPS = {
-    "lfr-10m": tuple(name for name in CONTENDERS if name not in ("nslpa-default", "graphframes", "cdlp")),
+    "lfr-10m": tuple(name for name in CONTENDERS if not name.startswith(("nslpa-default", "graphframes", "cdlp"))),
     "mosaic-10m": (PLAIN, "nslpa-32", "nslpa-4-refine", "nslpa-night-1", "nslpa-night-2", "leiden", "graphx"),
-    **dict.fromkeys(("mosaic-100m", "lfr-100m", "lfr-500m"), ("nslpa-default",)),
+    "mosaic-100m": ("nslpa-default-refine",),
+    **dict.fromkeys(("lfr-100m", "lfr-500m"), ("nslpa-default",)),
     "star": (PLAIN,),
 }
 

@@ -69,7 +69,7 @@ def test_levels_stay_distributed_until_they_fit(detect, monkeypatch, caplog):
 @pytest.mark.slow
 def test_both_exchanges_agree_under_an_objective_through_every_kind_of_superstep(detect, monkeypatch):
     monkeypatch.setattr(schedule, "SMALLEST_PARTITION", 30)
-    monkeypatch.setattr(schedule, "REFINING_WIDE_AFTER", 7)
+    monkeypatch.setattr(schedule, "WIDE_AFTER", 1)
     steps, real = [], schedule.Schedule.plan
     monkeypatch.setattr(schedule.Schedule, "plan", lambda *a: steps.append(real(*a)) or steps[-1])
     rows = grid(12)
