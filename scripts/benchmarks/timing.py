@@ -45,7 +45,7 @@ class MemoryWatch(threading.Thread):
         while True:
             for process in (psutil.Process(), *psutil.Process().children(recursive=True)):
                 with contextlib.suppress(psutil.Error):
-                    kind = "jvm" if process.name() == "java" else "python"
+                    kind = "jvm" if Path(process.exe()).name == "java" else "python"  # its forks have other names
                     self.peaks[kind] = max(self.peaks[kind], _peak_bytes(process))
             self.peaks["disk"] = max(self.peaks["disk"], self._free - shutil.disk_usage(tempfile.gettempdir()).free)
             time.sleep(0.5)
