@@ -34,7 +34,7 @@ from nslpa_spark.solve.trees import along_trees
 
 OPENING_SUPERSTEPS = 4  # of the sweep that forms small groups; merging and the later sweeps mend what is left
 LEVEL_SUPERSTEPS = 8  # on a graph of communities that does not fit one task
-ROUGH = 0.005  # of the vertices, moved by one superstep. Refining the draft gains up to half that in modularity
+ROUGH = 0.005  # of the vertices, moved by one superstep. Refining the draft gains about half that in modularity
 COLD_TOLERANCE = 0.009  # of modularity: communities that stay further behind a new solution give way to it
 _ROUNDING = 1e-13  # of modularity
 
