@@ -164,11 +164,14 @@ def screen(
     penalty = _penalty(state, label_volumes, (distinct, codes), rule, 1, SURVEY_MARGIN)
     queue = np.flatnonzero(frontier).astype(np.int32)
     active, lead, _, _ = sweep(partition, float(rule.c), still, distinct, queue, penalty)
-    swept = frontier if plan.final else frontier & _unsure(partition, rule, lead)
-    if partition.degrees @ swept > plan.share and not plan.final:
-        unsure = np.flatnonzero(swept)
-        unsure = unsure[np.argsort(lead[unsure] / strengths(partition, rule.c)[unsure], kind="stable")]
-        swept[unsure] = active[unsure] | (np.cumsum(partition.degrees[unsure]) <= plan.share)
+    swept = frontier
+    if not plan.final:
+        votes = strengths(partition, rule.c)
+        swept = frontier & (lead < SURE * votes)
+        if partition.degrees @ swept > plan.share:
+            unsure = np.flatnonzero(swept)
+            unsure = unsure[np.argsort(lead[unsure] / votes[unsure], kind="stable")]
+            swept[unsure] = active[unsure] | (np.cumsum(partition.degrees[unsure]) <= plan.share)
     sure = frontier & ~swept
     return Screened(swept, Tally(int(sure.sum()), int(partition.degrees @ sure)), int(active.sum()))
 
@@ -179,10 +182,6 @@ def _penalty(state: Labelling, label_volumes: Array, coded: Coded, rule: Rule, s
     by_label = np.empty((len(coded[0]), objective.width))
     by_label[coded[1]] = label_volumes
     return Penalty.of(objective.scale, state.volumes, by_label, objective.total * sweeps * ROUNDING, sweeps, margin)
-
-
-def _unsure(partition: Partition, rule: Rule, lead: Array) -> Array:
-    return lead < SURE * strengths(partition, rule.c)
 
 
 def advance(
@@ -222,7 +221,7 @@ def advance(
     beside = _count_activated(partition.indptr, partition.neighbours, codes, np.flatnonzero(changed), saw_all_moves)
     woken = 0 if plan.final else beside + deferred.sum()
     degrees = partition.degrees * (freedom != STILL)
-    unsure = degrees @ _unsure(partition, rule, lead)
+    unsure = degrees @ (lead < SURE * strengths(partition, rule.c))
     figures = len(queue), degrees.sum(), changed.sum(), woken, moves, visits, unsure
     return Labelling(labels, flags, state.volumes), Tally(*map(int, figures))
 
