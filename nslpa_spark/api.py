@@ -200,7 +200,7 @@ def update_communities(
         rows = as_frame(spark, changes, "changes", None)
         update = Update(spark, state, batch_id, options)
         if update.is_repeat:
-            return update.repeated().result
+            return update.as_stored().result
         return run_uncommitted(
             update, ChangeRows(rows, {"src": src, "dst": dst, "weight": weight}, change_column)
         ).commit()

@@ -37,6 +37,13 @@ class Modularity:
         """Return a row of `width` volumes for each vertex of the input graph."""
         return strengths[:, np.newaxis]
 
+    def unit_terms(self, volumes: Array) -> Array:
+        """Return what a vertex loses for each unit of each of its volumes, in communities with these volumes."""
+        return self.scale * volumes if self.width == 1 else 2 * self.scale * volumes[:, ::-1]
+
+    def null_terms(self, volumes: Array, community_volumes: Array) -> Array:
+        return (volumes * self.unit_terms(community_volumes)).sum(axis=1)
+
     def expected_shares(self, volumes: Array) -> Array:
         """Return the share of all weight that the null model expects inside each community."""
         return np.square(volumes[:, 0] / (self.total or 1.0))

@@ -11,6 +11,7 @@ from typing import TYPE_CHECKING, Any, Literal, get_args
 from nslpa_spark.errors import InputError
 
 if TYPE_CHECKING:
+    from nslpa_spark.kernels.small import Bounds
     from nslpa_spark.objective import Objective
 
 AUTO_C = (0.0, 0.05, 0.25, 0.65, 0.8, 1.0)  # the values that the paper tries
@@ -84,6 +85,11 @@ class Options:
     @property
     def has_bounds(self) -> bool:
         return self.min_size is not None or self.max_size is not None
+
+    def bounds(self) -> Bounds:
+        from nslpa_spark.kernels.small import UNBOUNDED, Bounds  # only here, so that --help needs no numba
+
+        return Bounds(int(self.min_size or 1), int(self.max_size or UNBOUNDED))
 
     def objective(self, total: float = 0.0) -> Objective:
         """Return the objective that scores a result, and that `refine` raises, on a graph of that total strength."""

@@ -19,8 +19,10 @@ from nslpa_spark.outputs.communities import Identifying, identify
 from nslpa_spark.outputs.hierarchy import find_hierarchy
 from nslpa_spark.outputs.memberships import find_memberships
 from nslpa_spark.outputs.tables import Outcome
+from nslpa_spark.outputs.touched_levels import mend_hierarchy
 from nslpa_spark.platform.store import Store
 from nslpa_spark.solve.assignment import Assignment
+from nslpa_spark.solve.evidence import with_evidence
 from nslpa_spark.solve.incremental import solve_near_changes
 from nslpa_spark.solve.trials import best_of, constrain, solve, starting_assignment
 
@@ -50,19 +52,22 @@ def find_communities(graph: GraphView) -> Outcome:
         start = starting_assignment(graph, whole)
         trials = (solve(start, c, seed, may_cut=graph.is_rebuild) for c, seed in options.trials())
         solution = best_of((constrain(trial, start) for trial in trials), start)
+        solution = with_evidence(solution, start)  # for the next update
     check_total(solution.measures.strength)
 
     # Identify.
     with context.progress.phase("number", f"{solution.measures.communities:,} communities"):
         vertex_table = [*graph.vertex_table(), *solution.columns]
-        communities = identify(graph.exchange, Identifying.of(graph), vertex_table, solution.measures)
+        communities = identify(graph.exchange, Identifying.of(graph, solution), vertex_table, solution.measures)
 
     # The further outputs.
     outcome = Outcome(solution, communities)
     if options.max_memberships > 1:
         result = Assignment(context, graph.packed, communities.messages)
         outcome.memberships = find_memberships(result, Rule(solution.c, solution.seed))
-    if options.hierarchy:
+    if options.hierarchy and solution.is_near and isinstance(graph, ChangedGraph):
+        outcome.hierarchy = mend_hierarchy(graph, communities, solution.measures)
+    if options.hierarchy and outcome.hierarchy is None:
         result = Assignment(context, graph.packed, communities.messages)
         outcome.hierarchy = find_hierarchy(result, solution, graph.earlier_levels, communities.next_id)
     return outcome

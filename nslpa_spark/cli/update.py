@@ -106,7 +106,7 @@ def _places(run: Update, arguments: Arguments) -> Places:
 
 def _staged(run: Update, arguments: Arguments, batch: Batch | None) -> Staged:
     if batch is None:
-        return run.repeated() if run.is_repeat else run.unchanged()
+        return run.as_stored()
     columns = {role: role if role in batch.rows.columns else None for role in ("src", "dst", "weight")}
     named = batch.change_column or ("none" if arguments.given.get("change_column") == "none" else None)
     return run_uncommitted(

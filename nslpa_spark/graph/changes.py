@@ -23,8 +23,9 @@ from nslpa_spark.graph.vertices import (
 )
 from nslpa_spark.inputs.weights import WEIGHT_CAP
 from nslpa_spark.kernels import repair
-from nslpa_spark.kernels.gather import of_receivers
-from nslpa_spark.kernels.index import ascending
+from nslpa_spark.kernels.arrays import sum_by
+from nslpa_spark.kernels.gather import Edges, of_receivers
+from nslpa_spark.kernels.index import Index, ascending
 from nslpa_spark.kernels.jit import Array
 from nslpa_spark.kernels.rows import Rows, as_edges, both_ways, entries, netted
 from nslpa_spark.kernels.superstep import DEFERRED, FIXED, KEEPS_TIES
@@ -61,6 +62,15 @@ class OverlapChanges(Rows):
 class RemovedArcs(NamedTuple):
     src: Array
     dst: Array
+
+
+class ArcChanges(NamedTuple):
+    """The arcs that the batch has changed: as they were, with a sign of -1, and as they are, with a sign of 1."""
+
+    src: Array
+    dst: Array
+    sign: Array
+    weight: Array  # times the sign
 
 
 class Touched(NamedTuple):
@@ -167,22 +177,38 @@ def _apply(weighted: bool, first_label: int, inbox: Inbox) -> Iterator[Envelope]
     after = netted(before, batch)
     if len((missing := _missing(after)).senders):
         batch, after = netted(batch, missing), netted(after, missing)
-    edges = as_edges(after)
-    arcs = repair.fates(as_edges(before), edges)
+    earlier, edges = as_edges(before), as_edges(after)
+    arcs = repair.fates(earlier, edges)
     starts, wedges = _wedge_starts(arcs, lengths, inbox)
     went = arcs.copies == repair.WENT
     reweighed = batch.keys[batch.keys != batch.senders] if weighted else arcs.keys[arcs.copies != repair.STAYED]
     removed = RemovedArcs(arcs.keys[went], arcs.senders[went])
     yield from inbox.keep_all(added_to(delta, batch), Fates(*arcs), starts, removed, Touched(keys, reweighed))
+    yield inbox.keep(_arc_changes(batch, earlier, edges))
 
     has_rows = np.bincount(np.repeat(np.arange(len(keys)), after.counts), after.copies, len(keys)) > 0
     table = table.with_keys(keys)
     table.assign(keys, degree=edges.counts, present=has_rows | table.listed[table.places(keys)])
+    if weighted:
+        with np.errstate(over="ignore"):  # the caller refuses such weights
+            table.assign(keys, strength=sum_by(np.repeat(np.arange(len(keys)), edges.counts), edges.weights, len(keys)))
     is_new = ~(table.was_present | table.fixed)
     table.label[is_new] = spare_labels(first_label, inbox, int(is_new.sum()), for_splits=False)
     yield from inbox.keep_all(table, Degrees(table.degree, table.present))
     yield to_driver(BatchExtremes(table.degree.max(initial=0), np.maximum(keys, ~keys)[has_rows].max(initial=0)))
     yield from _statistics(table, batch, missing, work=len(arcs.senders) + wedges)
+
+
+def _arc_changes(batch: Rows, before: Edges, after: Edges) -> ArcChanges:
+    signed = []
+    for edges, sign in ((before, -1), (after, 1)):
+        keys = np.repeat(edges.receivers, edges.counts)
+        named = np.flatnonzero(Index(ascending(batch.senders)).places(edges.senders) >= 0)
+        named = named[repair.find(batch, keys[named], edges.senders[named]) >= 0]
+        weights = edges.weights[named] if len(edges.weights) else np.ones(len(named))
+        signed.append(entries(keys[named], edges.senders[named], weights, sign))
+    changes = netted(*signed)
+    return ArcChanges(changes.keys, changes.senders, changes.copies, changes.copies * changes.weights)
 
 
 def _missing(rows: Rows) -> Rows:

@@ -13,7 +13,9 @@ import numpy as np
 from nslpa_spark.kernels.index import Index
 from nslpa_spark.kernels.jit import Array
 from nslpa_spark.kernels.partition import NO_KEYS, NO_VOLUMES
-from nslpa_spark.runtime.messages import Inbox, M, selected, stored_as
+from nslpa_spark.runtime.messages import Inbox, M, concatenated, selected, stored_as
+
+_EVIDENCE = ("lead", "depth")
 
 
 class Earlier(NamedTuple):
@@ -64,6 +66,14 @@ class EdgeSums(NamedTuple):
     volumes: Array = NO_VOLUMES  # where they do not follow from the strength, as in a graph of communities
 
 
+class VertexEvidence(NamedTuple):
+    """The columns of `solve.evidence`."""
+
+    key: Array
+    lead: Array
+    depth: Array
+
+
 class Labels(NamedTuple):
     """All own vertices, with their labels and their flags."""
 
@@ -94,6 +104,8 @@ class StoredVertices(NamedTuple):
     closed: Array  # twice its triangles
     strength: Array | None = None  # with weights
     cut: Array | None = None  # with weights: that of its edges to other communities
+    lead: Array | None = None  # None stands for all 0, here and for the depth
+    depth: Array | None = None
 
 
 @stored_as("vertex changes")
@@ -112,11 +124,17 @@ class Vertices(NamedTuple):
     degree: Array
     inner: Array
     closed: Array
+    lead: Array
+    depth: Array
     was_present: Array  # before the run or the batch
     label: Array
     differs: Array  # from `StoredVertices`
     strength: Array | None = None
     cut: Array | None = None
+
+    @property
+    def strengths(self) -> Array:
+        return self.degree.astype(np.float64) if self.strength is None else self.strength
 
     def places(self, keys: Array) -> Array:
         """Return the row of each key, or -1."""
@@ -162,13 +180,14 @@ class Vertices(NamedTuple):
         return selected(self._as(StoredChanges), self.differs)
 
     def _as(self, message_type: type[M]) -> M:
-        return message_type._make(getattr(self, name) for name in message_type._fields)
+        unused = [name for name in _EVIDENCE if not getattr(self, name).any()]
+        return message_type._make(None if name in unused else getattr(self, name) for name in message_type._fields)
 
 
 def read_vertices(inbox: Inbox, weighted: bool) -> Vertices:
     """Return the table, with all columns that the inbox has for it."""
     table = inbox.one(Vertices) if Vertices in inbox else _stored(inbox, weighted)
-    for message_type in (Present, Earlier, EdgeSums, Triangles, Labels):
+    for message_type in (Present, Earlier, EdgeSums, Triangles, VertexEvidence, Labels):
         if message_type in inbox:
             table = table.updated(inbox.joined(message_type))
     for changes in sorted(inbox.each(LabelChanges), key=lambda changes: changes.layer):
@@ -184,11 +203,19 @@ def spare_labels(first: int, inbox: Inbox, count: int, for_splits: bool) -> Arra
 def _stored(inbox: Inbox, weighted: bool) -> Vertices:
     """Return a state's table, or an empty one. The first release stored its marks as integers."""
     weights = (np.empty(0), np.empty(0)) if weighted else (None, None)
-    stored = inbox.joined(StoredVertices, StoredVertices(*[NO_KEYS] * 8, *weights))
+    empty = StoredVertices._make((*[NO_KEYS] * 8, *weights, NO_KEYS, NO_KEYS))
+    stored = _joined(inbox, StoredVertices) if StoredVertices in inbox else empty
     marks = {name: getattr(stored, name).astype(np.bool_) for name in ("present", "listed", "fixed")}
     unset = np.zeros(len(stored.key), np.bool_)
     table = Vertices(**stored._asdict() | marks, was_present=unset, label=stored.community, differs=unset.copy())
     if StoredChanges in inbox:
-        table = table.updated(changes := inbox.joined(StoredChanges))
+        table = table.updated(changes := _joined(inbox, StoredChanges))
         table.assign(changes.key, differs=True)
     return table._replace(was_present=table.present.copy(), label=table.community.copy())
+
+
+def _joined(inbox: Inbox, message_type: type[StoredVertices]) -> StoredVertices:
+    def with_evidence(rows: StoredVertices) -> StoredVertices:
+        return rows._replace(**{name: np.zeros_like(rows.key) for name in _EVIDENCE if getattr(rows, name) is None})
+
+    return concatenated([with_evidence(rows) for rows in inbox.each(message_type)])

@@ -8,9 +8,9 @@ from __future__ import annotations
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterator
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import cached_property, partial
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -40,6 +40,35 @@ class IndexFacts(NamedTuple):
     buckets: int
     arcs: int  # when it was written
     churn: int = 0  # the rows that have changed since the last rebuild
+
+
+class LevelTotals(NamedTuple):
+    """What modularity needs of a level of the hierarchy. The shares are of `total`, the weight at an earlier time."""
+
+    communities: int
+    inside: float
+    expected: float
+    total: float
+
+
+@dataclass(frozen=True)
+class Evidence:
+    """What a manifest says of the state's evidence. `solve.evidence` describes that."""
+
+    drift: float = 0.0
+    links: int = 0  # their number
+    too_small: int = 0  # the communities that the size limits had to mend
+    too_large: int = 0
+    levels: tuple[LevelTotals, ...] = ()  # below level 0
+
+    @staticmethod
+    def from_json(fields: dict[str, Any]) -> Evidence:
+        return replace(Evidence(**fields), levels=tuple(LevelTotals(*level) for level in fields["levels"]))
+
+    @property
+    def is_bounded(self) -> bool:
+        """Whether a size limit has had to act, so that vertices may be active and merges may gain."""
+        return bool(self.too_small or self.too_large)
 
 
 @dataclass
@@ -130,6 +159,8 @@ class ChangedGraph(GraphView):
     stored: IndexFacts
     applied: Messages  # from `apply_batch`
     has_earlier: bool = True
+    evidence: Evidence | None = None
+    links: list[Messages] = field(default_factory=list)  # the `CommunityLinks` of the evidence
     rebuild_reason: str = ""  # empty unless it is a rebuild
     repaired: Messages | None = None  # from `repair_overlaps`
     check_fit: Callable[[Sizing], None] = lambda sizing: None

@@ -105,7 +105,7 @@ class Detection(Job[Inputs]):
         result = self.result(frames, report)
         if not self.stored:
             return Staged(result)
-        return Staged(result, self.stored.pending(self._manifest(self.stored, graph, index, report)))
+        return Staged(result, self.stored.pending(self._manifest(self.stored, graph, outcome, index, report)))
 
     def _frames(self, graph: FreshGraph, outcome: Outcome) -> tuple[dict[str, DataFrame], list[DataFrame | None]]:
         """Return the result's frames, and what they need of the store. Only the changes wait until they are used."""
@@ -174,7 +174,9 @@ class Detection(Job[Inputs]):
             "previous": self.previous and self.previous.fingerprint,
         }
 
-    def _manifest(self, stored: StateTables, graph: FreshGraph, index: IndexFacts, report: Report) -> Manifest:
+    def _manifest(
+        self, stored: StateTables, graph: FreshGraph, outcome: Outcome, index: IndexFacts, report: Report
+    ) -> Manifest:
         keys, feed = self.loaded.keys, self.inputs.feed
         named = None if feed.named == NO_COLUMN else feed.named
         facts = replace(feed.facts, change_column=named, data_columns=feed.data_columns(self.loaded.tallies))
@@ -197,5 +199,6 @@ class Detection(Job[Inputs]):
             next_community=int(report.next_community_id or 0),
             report=asdict(report),
             reading=asdict(facts),
+            evidence=asdict(outcome.evidence) if outcome.evidence else None,
             **self.manifest_fields,
         )

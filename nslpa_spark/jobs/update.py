@@ -15,7 +15,7 @@ from nslpa_spark.errors import InputError
 from nslpa_spark.graph.changes import BatchStatistics, apply_batch, repartitioned
 from nslpa_spark.graph.sizing import check_fit, default_partitions
 from nslpa_spark.graph.vertices import Paths, StoredChanges, StoredVertices
-from nslpa_spark.graph.views import ChangedGraph, IndexFacts, RowCounts
+from nslpa_spark.graph.views import ChangedGraph, Evidence, IndexFacts, RowCounts
 from nslpa_spark.inputs.columns import CHANGE_TYPE
 from nslpa_spark.inputs.feeds import Feed, count_words, is_mark
 from nslpa_spark.inputs.keys import Keys
@@ -32,6 +32,7 @@ from nslpa_spark.platform.settings import engine_settings, settings
 from nslpa_spark.platform.store import Folder, Store
 from nslpa_spark.report import Report
 from nslpa_spark.runtime.spark import SparkExchange, on_spark
+from nslpa_spark.solve.evidence import CommunityLinks
 from nslpa_spark.solve.measure import measure, of_vertex_table
 from nslpa_spark.state import batch
 from nslpa_spark.state.difference import stored_rows
@@ -117,6 +118,8 @@ class Update(Job[ChangeRows]):
                 stored=IndexFacts(manifest.buckets, manifest.shelved, manifest.churn),
                 applied=applied,
                 earlier_levels=levels,
+                evidence=Evidence.from_json(manifest.evidence) if manifest.evidence else None,
+                links=[changes.only(CommunityLinks) for changes in self.stored.messages("changes")],
                 rebuild_reason=rebuild_reason,
                 check_fit=partial(check_fit, self.spark),
             )
@@ -145,23 +148,22 @@ class Update(Job[ChangeRows]):
             report=asdict(report),
             batches=with_id(self.manifest.batches, self.batch_id),
             batch_id=self.batch_id,
+            evidence=asdict(outcome.evidence) if outcome.evidence else None,
             **self._manifest_fields,
         )
         return Staged(self.result(frames, report), self.stored.pending(manifest))
 
-    def repeated(self) -> Staged:
-        """Return the result for a batch that was applied already."""
+    def as_stored(self) -> Staged:
+        """Return the state as it stands, for a batch that was applied already or that has nothing to change."""
+        report = Report._from_dict(self.manifest.report)
+        if not self.is_repeat:
+            log.info("The state has all of the table's changes already.")
+            return self._stored_result(replace(report, warnings=()), with_moves=False)
         latest = self.batch_id == self.manifest.batch_id
         gives = "this is its result again" if latest else "this is the state as it now stands, with no moves or events"
         self.progress.warn(f"Batch {self.batch_id} was applied already. Its rows were not read, and {gives}.")
-        report = Report._from_dict(self.manifest.report)
         warnings = (*(report.warnings if latest else ()), self.progress.warnings[-1])
         return self._stored_result(replace(report, warnings=warnings), with_moves=latest)
-
-    def unchanged(self) -> Staged:
-        """Return the state as it stands, with no moves or events."""
-        log.info("The state has all of the table's changes already.")
-        return self._stored_result(replace(Report._from_dict(self.manifest.report), warnings=()), with_moves=False)
 
     def stored_rows(self) -> DataFrame:
         """Return the state's rows as `src`, `dst` and any `weight`, materialised."""

@@ -102,6 +102,12 @@ def least_by(labels: Array, keys: Array) -> Array:
     return reduce_by(np.minimum, codes, keys, len(distinct))[codes]
 
 
+def best_by(chooser: Array, *merits: Array) -> Array:
+    """Return the place of each chooser's best row. The first merit counts most, and `~ids` prefers the least."""
+    order = np.lexsort((*merits[::-1], chooser))
+    return order[np.r_[chooser[order][1:] != chooser[order][:-1], True][: len(order)]]
+
+
 def offsets(lengths: Array | list[int]) -> Array:
     """Row starts from row lengths, with the end as a last entry."""
     starts = np.zeros(len(lengths) + 1, np.int64)

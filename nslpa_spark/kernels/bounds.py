@@ -10,7 +10,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from nslpa_spark.kernels.arrays import least_by, sizes_of
+from nslpa_spark.kernels.arrays import least_by, sum_by
 from nslpa_spark.kernels.index import factorize
 from nslpa_spark.kernels.jit import Array
 from nslpa_spark.kernels.levels import connected, contract, move_and_merge
@@ -27,7 +27,7 @@ def bounded(graph: Partition, state: Labelling, rule: Rule, bounds: Bounds) -> A
     rule = replace(rule, max_size=bounds.most)
     state = connected(graph, state._replace(volumes=rule.volumes(graph)))
     distinct, codes = factorize(state.labels)
-    if dissolves := (large := (sizes_of(codes, len(distinct)) > bounds.most)[codes]).any():
+    if dissolves := (large := (sum_by(codes, graph.members, len(distinct)) > bounds.most)[codes]).any():
         state = _formed_again(graph, state, large, rule)
     for attempt in range(ATTEMPTS):
         if rule.objective:
@@ -35,7 +35,7 @@ def bounded(graph: Partition, state: Labelling, rule: Rule, bounds: Bounds) -> A
         else:
             state = _sweep_until_stable(graph, state, rule)
         distinct, codes = factorize(state.labels)
-        sizes, fixed = sizes_of(codes, len(distinct)), sizes_of(codes[state.flags & FIXED > 0], len(distinct)) > 0
+        sizes, fixed = (sum_by(codes, column, len(distinct)) for column in (graph.members, state.flags & FIXED > 0))
         if sizes.min() >= bounds.least:
             break
         groups = merged(contract(graph, codes, len(distinct)), sizes, fixed, bounds, rule.seed)

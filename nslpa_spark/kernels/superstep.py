@@ -158,12 +158,7 @@ def screen(
     if not plan.screened:
         return Screened(frontier, Tally())
     frontier &= state.flags[: partition.size] & FIXED == 0
-    distinct, codes = coded or factorize(state.labels)
-    nothing = np.zeros(partition.size, np.uint8)
-    still = SweepArrays(codes, frontier * np.uint8(HELD), nothing.astype(np.int64), nothing)
-    penalty = _penalty(state, label_volumes, (distinct, codes), rule, 1, SURVEY_MARGIN)
-    queue = np.flatnonzero(frontier).astype(np.int32)
-    active, lead, _, _ = sweep(partition, float(rule.c), still, distinct, queue, penalty)
+    active, lead = find_leads(partition, state, label_volumes, rule, frontier, coded)
     swept = frontier
     if not plan.final:
         votes = strengths(partition, rule.c)
@@ -174,6 +169,17 @@ def screen(
             swept[unsure] = active[unsure] | (np.cumsum(partition.degrees[unsure]) <= plan.share)
     sure = frontier & ~swept
     return Screened(swept, Tally(int(sure.sum()), int(partition.degrees @ sure)), int(active.sum()))
+
+
+def find_leads(
+    partition: Partition, state: Labelling, label_volumes: Array, rule: Rule, marks: Array, coded: Coded | None = None
+) -> tuple[Array, Array]:
+    """Return which of the marked own vertices are active, and by how much each one's label leads. None moves."""
+    distinct, codes = coded or factorize(state.labels)
+    nothing = np.zeros(partition.size, np.uint8)
+    still = SweepArrays(codes, marks * np.uint8(HELD), nothing.astype(np.int64), nothing)
+    penalty = _penalty(state, label_volumes, (distinct, codes), rule, 1, SURVEY_MARGIN)
+    return sweep(partition, float(rule.c), still, distinct, np.flatnonzero(marks).astype(np.int32), penalty)[:2]
 
 
 def _penalty(state: Labelling, label_volumes: Array, coded: Coded, rule: Rule, sweeps: int, margin: float) -> Penalty:

@@ -11,6 +11,7 @@ import numpy as np
 from nslpa_spark.kernels import bits
 from nslpa_spark.kernels.arrays import take, take_rows
 from nslpa_spark.kernels.components import label_components
+from nslpa_spark.kernels.depths import searched_depths
 from nslpa_spark.kernels.hashing import mix_pairs
 from nslpa_spark.kernels.index import factorize
 from nslpa_spark.kernels.jit import awaits_cache, kernel
@@ -53,6 +54,7 @@ def compile_all() -> None:
     Spellings().add(src, np.arange(5), np.zeros(4, np.int8))
     contract(whole, factorize(state.labels)[1], whole.size)
     covered_whole(whole, state.labels, Rule(1.0, 0), 2)
+    searched_depths(whole.indptr, whole.neighbours, whole.keys, state.labels, whole.keys < 0)
     _marker()
 
 

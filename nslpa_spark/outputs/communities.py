@@ -24,6 +24,7 @@ from nslpa_spark.outputs.summary import summarise
 from nslpa_spark.runtime.exchange import Exchange, Messages, as_batches
 from nslpa_spark.runtime.messages import Envelope, Inbox, concatenated, selected, to_driver
 from nslpa_spark.solve.measure import Measures, Totals
+from nslpa_spark.solve.trials import Solution
 
 SCHEMA = "key long, community long"
 
@@ -48,11 +49,12 @@ class Identifying:
     stores: Literal["nothing", "changes", "all"] = "nothing"  # of the vertex table, for a state
 
     @staticmethod
-    def of(graph: GraphView) -> Identifying:
+    def of(graph: GraphView, solution: Solution) -> Identifying:
         how = Identifying(graph.weighted, graph.first_new_id, graph.has_earlier)
         if graph.context.options.state is None:
             return how
-        return replace(how, stores="all" if graph.rewrites_index else "changes")
+        has_new_evidence = solution.evidence is not None and not solution.is_near
+        return replace(how, stores="all" if graph.rewrites_index or has_new_evidence else "changes")
 
 
 def identify(exchange: Exchange, how: Identifying, vertex_table: list[Messages], measures: Measures) -> Communities:

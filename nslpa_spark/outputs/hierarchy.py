@@ -14,7 +14,9 @@ import numpy as np
 import pyarrow as pa
 
 from nslpa_spark.graph.vertices import Labels, Paths
+from nslpa_spark.graph.views import LevelTotals
 from nslpa_spark.kernels.arrays import offsets
+from nslpa_spark.kernels.index import factorize
 from nslpa_spark.kernels.superstep import Rule
 from nslpa_spark.outputs.level_ids import Ancestors, identify_levels
 from nslpa_spark.report import Level
@@ -23,6 +25,7 @@ from nslpa_spark.runtime.exchange import Messages, as_batches
 from nslpa_spark.runtime.messages import Envelope, Inbox, to_owners
 from nslpa_spark.solve.assignment import Assignment, Work, own_labels_of
 from nslpa_spark.solve.contraction import contracted, graph_inside, multilevel
+from nslpa_spark.solve.measure import Measures
 from nslpa_spark.solve.one_task import in_one_task
 from nslpa_spark.solve.refinement import LEVEL_SUPERSTEPS
 from nslpa_spark.solve.trials import Solution
@@ -34,13 +37,29 @@ _HEIGHT_BITS = 48  # a community's number has its height above these
 class Hierarchy(NamedTuple):
     messages: Messages  # `Paths`
     levels: tuple[Level, ...]
+    totals: tuple[LevelTotals, ...]  # below level 0
     converged: bool
     next_id: int
+
+    @staticmethod
+    def of(paths: Messages, top: Measures, totals: list[LevelTotals], converged: bool, next_id: int) -> Hierarchy:
+        levels = [Level(0, top.communities, top.modularity())]
+        for communities, inside, expected, total in totals:
+            shrunk = total / (top.strength or 1.0)
+            levels.append(Level(len(levels), communities, inside * shrunk - expected * shrunk**2))
+        return Hierarchy(paths, tuple(levels), tuple(totals), converged, next_id)
 
 
 class Height(NamedTuple):
     communities: int
-    modularity: float  # as if no edge left the result's communities
+    coverage: float  # as if no edge left the result's communities
+    expected: float
+
+    @staticmethod
+    def of(level: Assignment) -> Height:
+        with level.exchange.scope():
+            measures = level.measures()
+        return Height(level.count, measures.coverage, measures.coverage - measures.modularity())
 
 
 def find_hierarchy(top: Assignment, solution: Solution, earlier: list[Messages], first_new_id: int) -> Hierarchy:
@@ -49,16 +68,15 @@ def find_hierarchy(top: Assignment, solution: Solution, earlier: list[Messages],
     work = Work(f"levels_{solution.work.name}", top.context.options.max_supersteps)
     with progress.phase("divide", "the levels of the hierarchy"), top.exchange.scope() as kept:
         vote = Rule(*top.context.options.leaf_vote())
-        divide = partial(_divide, work, vote, measures.communities)
-        nodes, (heights, converged) = in_one_task(top, divide, overlaps=vote.c > 0)
+        solver = partial(divide, work, vote, measures.communities)
+        nodes, (heights, converged) = in_one_task(top, solver, overlaps=vote.c > 0)
         paths, next_id = identify_levels(top, nodes.only(Ancestors) if heights else None, earlier, first_new_id)
         kept.append(paths)
     if not converged:
         progress.warn("The hierarchy's finest level did not converge within --max-supersteps.")
-    levels = [Level(0, measures.communities, measures.modularity())]
-    for height in reversed(heights):  # their graph lacks the edges between the result's communities, which count as cut
-        levels.append(Level(len(levels), height.communities, height.modularity - (1 - measures.coverage)))
-    return Hierarchy(paths, tuple(levels), converged, next_id)
+    cut = 1 - measures.coverage  # the heights' graph lacks the edges between the result's communities
+    totals = [LevelTotals(count, inside - cut, expected, measures.strength) for count, inside, expected in heights]
+    return Hierarchy.of(paths, measures, totals[::-1], converged, next_id)
 
 
 def rows(inbox: Inbox) -> list[pa.RecordBatch]:
@@ -69,7 +87,7 @@ def rows(inbox: Inbox) -> list[pa.RecordBatch]:
     return as_batches({"key": keys, "level": levels.astype(np.int32), "community": paths.ids, "parent": parents})
 
 
-def _divide(work: Work, vote: Rule, communities: int, top: Assignment) -> tuple[Messages, tuple[list[Height], bool]]:
+def divide(work: Work, vote: Rule, communities: int, top: Assignment) -> tuple[Messages, tuple[list[Height], bool]]:
     """Return `Ancestors`, the heights that have more than so many `communities`, and whether the leaves converged."""
     start = Assignment(top.context, graph_inside(top, overlaps=vote.c > 0))
     leaves = start.propagated(work, vote, work.max_supersteps).connected()
@@ -83,7 +101,15 @@ def _divide(work: Work, vote: Rule, communities: int, top: Assignment) -> tuple[
     nodes = top.exchange.run(
         _take_ancestors, leaves.labels, look_up(top.exchange, ancestors.only(Entries), own_labels_of, leaves.labels)
     )
-    return nodes, ([Height(leaves.count, leaves.modularity(1.0)), *heights], converged)
+    return nodes, ([Height.of(leaves), *heights], converged)
+
+
+def with_heights(heights: int, inbox: Inbox) -> Iterator[Envelope]:
+    """Cut a single partition's `Ancestors` to so many heights, or repeat the highest. Without any, `Labels` serve."""
+    top = inbox.one(Labels)
+    numbers = inbox.joined(Ancestors, Ancestors(top.key, factorize(top.label)[1][:, np.newaxis])).numbers
+    sources = np.minimum(np.arange(heights), numbers.shape[1] - 1)
+    yield inbox.keep(Ancestors(top.key, numbers[:, sources] - ((np.arange(heights) - sources) << _HEIGHT_BITS)))
 
 
 def _ancestors(
@@ -103,7 +129,7 @@ def _ancestors(
         finer_partitions = levels[height - 1].partitions if height else partitions
         entries = level.exchange.run(partial(_number, height, finer_partitions), level.labels, *above)
     assert entries is not None
-    return entries, [Height(level.count, level.modularity(1.0)) for level in levels[:-1]]
+    return entries, [Height.of(level) for level in levels[:-1]]
 
 
 def _number(height: int, finer_partitions: int, inbox: Inbox) -> Iterator[Envelope]:

@@ -15,7 +15,7 @@ import numpy as np
 
 from nslpa_spark.errors import InputError
 from nslpa_spark.graph.vertices import Labels
-from nslpa_spark.kernels.arrays import distinct_rows, offsets, sum_by
+from nslpa_spark.kernels.arrays import best_by, distinct_rows, offsets, sum_by
 from nslpa_spark.kernels.index import Index, factorize
 from nslpa_spark.kernels.jit import Array
 from nslpa_spark.kernels.partition import NO_KEYS
@@ -167,12 +167,6 @@ def _summed(pairs: Pairs) -> Pairs:
     return Pairs(distinct[:, 0].copy(), distinct[:, 1].copy(), *counts)
 
 
-def _best(chooser: Array, *merits: Array) -> Array:
-    """Return the place of each chooser's best row. The first merit counts most, and `~ids` prefers the least."""
-    order = np.lexsort((*merits[::-1], chooser))
-    return order[np.r_[chooser[order][1:] != chooser[order][:-1], True][: len(order)]]
-
-
 def _offer(inbox: Inbox) -> Iterator[Envelope]:
     yield from inbox.passed_on(Sizes)
     if Pairs not in inbox:
@@ -185,7 +179,7 @@ def _offer(inbox: Inbox) -> Iterator[Envelope]:
         pairs.earlier, pairs.label, pairs.shared, gone[codes], pairs.fixed > 0, (gone + shared)[codes], unset
     )
     offers = selected(offers, (offers.shared > 0) | offers.fixed)
-    offers.is_offered[_best(offers.earlier, offers.fixed, offers.shared, ~offers.label)] = True
+    offers.is_offered[best_by(offers.earlier, offers.fixed, offers.shared, ~offers.label)] = True
     yield from to_owners(offers.label, inbox.partitions, offers)
     lost = ~np.isin(ids, offers.earlier)
     yield inbox.keep(Events.of(ENDED, ids[lost], 0, gone[lost]))
@@ -202,11 +196,11 @@ def _choose(inbox: Inbox) -> Iterator[Envelope]:
     ids, true = np.zeros_like(labels), np.ones(len(labels), np.bool_)
     choices = Choices(labels, sizes, ids, needs_new_id=true, was_empty=true.copy(), source=ids.copy(), is_split=~true)
 
-    known, most = sum_by(at, pairs.shared, len(labels)), _best(at, pairs.shared, ~pairs.earlier)
+    known, most = sum_by(at, pairs.shared, len(labels)), best_by(at, pairs.shared, ~pairs.earlier)
     choices.source[at[most]] = pairs.earlier[most]
     choices.is_split[at[most]] = pairs.shared[most] >= (sizes - known)[at[most]]
     offers, at = selected(pairs, pairs.is_offered), at[pairs.is_offered]
-    best = _best(at, offers.fixed, offers.shared, ~offers.earlier)
+    best = best_by(at, offers.fixed, offers.shared, ~offers.earlier)
     choices.community[at[best]] = offers.earlier[best]
     choices.needs_new_id[at[best]] = False
     choices.was_empty[at[best]] = offers.size[best] == 0

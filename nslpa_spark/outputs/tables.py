@@ -2,11 +2,12 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any, NamedTuple
 
 from nslpa_spark.graph.vertices import Labels, Paths
+from nslpa_spark.graph.views import Evidence
 from nslpa_spark.outputs import communities, events, hierarchy, memberships, moved, summary
 from nslpa_spark.runtime.exchange import Exchange, Messages, Unpack, as_rows
 from nslpa_spark.solve.trials import Solution
@@ -37,6 +38,11 @@ class Outcome:
     communities: communities.Communities
     memberships: Messages | None = None
     hierarchy: hierarchy.Hierarchy | None = None
+
+    @property
+    def evidence(self) -> Evidence | None:
+        evidence = self.solution.evidence
+        return evidence and replace(evidence, levels=self.hierarchy.totals if self.hierarchy else ())
 
     @property
     def tables(self) -> dict[str, Messages]:

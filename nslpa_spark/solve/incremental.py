@@ -1,12 +1,18 @@
-"""Solving an update near its changes: supersteps from the vertices whose votes have changed, on their rows alone."""
+"""Solving an update near its changes.
+
+The paper's rule takes supersteps from the vertices whose votes have changed, on their rows alone. Under `refine` or
+size limits, any change concerns whole communities, so those take a `region`.
+"""
 
 from __future__ import annotations
 
 from collections.abc import Iterator
+from dataclasses import replace
 from functools import partial
 
 from nslpa_spark.graph.changes import BatchExtremes
 from nslpa_spark.graph.delta import Lookup, LookupStatistics, looked_up_edges
+from nslpa_spark.graph.vertices import EdgeSums, LabelChanges, VertexEvidence
 from nslpa_spark.graph.views import ChangedGraph
 from nslpa_spark.kernels.superstep import SEQUENTIAL_REDRAWS, Rule, SweepPlan, Tally
 from nslpa_spark.options import ExchangeName
@@ -14,13 +20,15 @@ from nslpa_spark.platform.progress import log
 from nslpa_spark.runtime.exchange import Messages
 from nslpa_spark.runtime.messages import Envelope, Inbox
 from nslpa_spark.solve.assignment import Work
+from nslpa_spark.solve.evidence import CommunityLinks
 from nslpa_spark.solve.layers import ActivatedKeys, LabelLayers, LabelReader
 from nslpa_spark.solve.loop import NextSuperstep, Propagation
 from nslpa_spark.solve.measure import measure, of_vertex_table
 from nslpa_spark.solve.reconnect import TooFarError, choose_lookup, reconnect, require_all, require_near
+from nslpa_spark.solve.region import solve_region
 from nslpa_spark.solve.schedule import Schedule
 from nslpa_spark.solve.supersteps import sweep_gathered
-from nslpa_spark.solve.trials import Solution
+from nslpa_spark.solve.trials import Solution, size_figures
 from nslpa_spark.solve.votes import VoteStatistics, ask_for_ends, describe_ends
 
 REBUILD_SHARE = 0.05  # of the edges; once so many rows have changed, a refined state is cut along a new draft
@@ -30,8 +38,8 @@ MOST_SUPERSTEPS = 12  # each carries a label one edge further; for longer ways, 
 def solve_near_changes(graph: ChangedGraph) -> Solution | None:
     """Solve an update from the changed vertices, or return None if it takes the whole graph.
 
-    In that case `graph.rebuild_reason` is set for a rebuild. Otherwise only `refine` or the size limits need the whole
-    graph, and `graph.repaired` has the overlaps.
+    In that case `graph.rebuild_reason` is set for a rebuild. Otherwise no region would do, and `graph.repaired` has
+    the overlaps.
     """
     options, batch = graph.context.options, graph.batch
     try:
@@ -41,8 +49,7 @@ def solve_near_changes(graph: ChangedGraph) -> Solution | None:
             raise TooFarError("much has changed since the last time")
         require_near(graph, batch.work)
         repaired = graph.repair_overlaps()
-        # Any change shifts every vertex's null-model term, and may make room in a full community.
-        return None if options.refine or options.has_bounds else _solve(graph, repaired)
+        return _in_region(graph, repaired) if options.refine or options.has_bounds else _by_supersteps(graph, repaired)
     except TooFarError as cause:
         log.info("This batch takes a run on the whole graph, since %s.", cause)
         graph.rebuild_reason = str(cause)
@@ -80,7 +87,25 @@ class IndexPropagation(Propagation):
         return upcoming.plan, sweep_gathered(labels, upcoming.plan, carrier, votes, sweeping)
 
 
-def _solve(graph: ChangedGraph, repaired: Messages) -> Solution:
+def _in_region(graph: ChangedGraph, repaired: Messages) -> Solution | None:
+    options = graph.context.options
+    if graph.evidence is None:
+        return None
+    try:
+        with graph.context.progress.phase("propagate", "in the region round the changes"):
+            solved, evidence, changes = solve_region(graph, graph.evidence, repaired)
+    except TooFarError as cause:
+        log.info("This batch takes a pass over the whole graph, since %s.", cause)
+        return None
+    columns = [solved.only(LabelChanges, EdgeSums, VertexEvidence)]
+    solution = _measured(graph, Work("", options.max_supersteps, changes=changes), columns)
+    if options.has_bounds:
+        figures = size_figures(options, solution.measures, evidence.too_small, evidence.too_large)
+        solution = replace(solution, size_bounds=figures)
+    return replace(solution, evidence=evidence, links=solved.only(CommunityLinks))
+
+
+def _by_supersteps(graph: ChangedGraph, repaired: Messages) -> Solution:
     options, progress, exchange = graph.context.options, graph.context.progress, graph.exchange
     ((c, seed),), work = options.trials(), Work("", options.max_supersteps)
     largest = max((part.largest_degree for part in graph.applied.statistics(BatchExtremes)), default=0)
@@ -92,10 +117,14 @@ def _solve(graph: ChangedGraph, repaired: Messages) -> Solution:
     work.record(propagation.log, propagation.has_converged)
     with progress.phase("split", "communities that may have come apart"):
         columns = [reconnect(graph, labels), *labels.own]
-    with progress.phase("measure", "sizes and modularity"):
-        read = partial(of_vertex_table, graph.weighted)
-        measures = measure(exchange, options.objective(), read, *graph.vertex_table(), *columns)
-    return Solution(c, seed, work, columns, measures)
+    return _measured(graph, work, columns)
+
+
+def _measured(graph: ChangedGraph, work: Work, columns: list[Messages]) -> Solution:
+    options, read = graph.context.options, partial(of_vertex_table, graph.weighted)
+    with graph.context.progress.phase("measure", "sizes and modularity"):
+        measures = measure(graph.exchange, options.objective(), read, *graph.vertex_table(), *columns)
+    return Solution(*options.trials()[0], work, columns, measures, is_near=True)
 
 
 def _ask(overlaps: bool, plan: SweepPlan, inbox: Inbox) -> Iterator[Envelope]:

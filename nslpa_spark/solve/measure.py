@@ -39,6 +39,7 @@ class TotalStatistics(NamedTuple):
 
     sizes: Array  # the distinct ones; there are at most sqrt(2 * vertices)
     counts: Array
+    internal_edges: int
     strength: float
     inside: float  # the weight of the arcs inside them
     expected: float  # the share that the null model would expect there, if they were the whole graph
@@ -135,4 +136,5 @@ def _add_shares(objective: Objective, inbox: Inbox) -> Iterator[Envelope]:
         expected = replace(objective, total=strength).expected_shares(totals.volumes).sum()
         inside = (totals.strength - totals.cut).sum()
         sizes, counts = np.unique(totals.size, return_counts=True)
-        yield to_driver(TotalStatistics(sizes, counts, strength, inside, expected, strengths[-1], strengths[:-1].sum()))
+        edges, others = totals.internal_edges.sum(), strengths[:-1].sum()
+        yield to_driver(TotalStatistics(sizes, counts, edges, strength, inside, expected, strengths[-1], others))

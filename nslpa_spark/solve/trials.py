@@ -9,9 +9,9 @@ from functools import partial
 
 from nslpa_spark.graph.partitions import Graph
 from nslpa_spark.graph.vertices import EdgeSums, Labels
-from nslpa_spark.graph.views import FreshGraph, GraphView
-from nslpa_spark.kernels.small import UNBOUNDED, Bounds
+from nslpa_spark.graph.views import Evidence, FreshGraph, GraphView
 from nslpa_spark.kernels.superstep import Rule
+from nslpa_spark.options import Options
 from nslpa_spark.platform.progress import log
 from nslpa_spark.report import Trial
 from nslpa_spark.runtime.exchange import Messages
@@ -33,6 +33,9 @@ class Solution:
     measures: Measures
     size_bounds: dict[str, int | None] | None = None  # for the report
     trials: list[Trial] = field(default_factory=list)  # all that were made, if it was chosen among several
+    evidence: Evidence | None = None  # for a state
+    links: Messages | None = None  # of that evidence
+    is_near: bool = False  # whether an update has found it near its changes
 
     @property
     def trial(self) -> Trial:
@@ -71,20 +74,13 @@ def constrain(solution: Solution, start: Assignment) -> Solution:
     options, work, measures = start.context.options, solution.work, solution.measures
     if not options.has_bounds:
         return solution
-    least, most = (size and int(size) for size in (options.min_size, options.max_size))
-    bounds, found = (
-        Bounds(least or 1, most or UNBOUNDED),
-        replace(start, messages=solution.columns[0], is_connected=True),
-    )
+    bounds, found = options.bounds(), replace(start, messages=solution.columns[0], is_connected=True)
     small, large = out_of_bounds(measures, bounds)
     if small or large:
         with start.context.progress.phase("bound", f"{large:,} communities are too large, and {small:,} too small"):
             with keeping(start) as kept:
-                kept.append(
-                    found := within_bounds(
-                        found, measures, start, work, _rule(start, solution.c, solution.seed), bounds
-                    )
-                )
+                rule = _rule(start, solution.c, solution.seed)
+                kept.append(found := within_bounds(found, measures, start, work, rule, bounds))
                 if start.messages:  # the choice among trials goes by what the bounds have left
                     is_unchanged = found.count == start.count == found.intersection(start).count
                     work.changes = 0 if is_unchanged else max(1, work.changes)
@@ -92,11 +88,18 @@ def constrain(solution: Solution, start: Assignment) -> Solution:
             measures = found.measures()
             if start.messages and options.refine:
                 work.required_modularity = measures.modularity(options.resolution) - COLD_TOLERANCE
-    left, over = out_of_bounds(measures, bounds)
-    if over or found.messages is None:
-        raise RuntimeError(f"Internal error: the result is withheld, since {over:,} communities are above max_size.")
-    figures = {"min_size": least, "max_size": most, "too_small": small, "too_large": large, "left_small": left}
+    assert found.messages is not None
+    figures = size_figures(options, measures, small, large)
     return replace(solution, columns=[found.messages.only(Labels, EdgeSums)], measures=measures, size_bounds=figures)
+
+
+def size_figures(options: Options, measures: Measures, too_small: int, too_large: int) -> dict[str, int | None]:
+    """Check the final communities against the size limits, and return the report's `size_bounds`."""
+    left, over = out_of_bounds(measures, options.bounds())
+    if over:
+        raise RuntimeError(f"Internal error: the result is withheld, since {over:,} communities are above max_size.")
+    least, most = (size and int(size) for size in (options.min_size, options.max_size))
+    return {"min_size": least, "max_size": most, "too_small": too_small, "too_large": too_large, "left_small": left}
 
 
 def best_of(solutions: Iterable[Solution], start: Assignment) -> Solution:

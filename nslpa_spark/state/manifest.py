@@ -10,7 +10,7 @@ from typing import Any
 from nslpa_spark.errors import InputError
 from nslpa_spark.version import __version__
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
 
 
 @dataclass(frozen=True)
@@ -54,6 +54,8 @@ class Manifest:
     whole_read: dict[str, Any] | None = None  # it has what files held at this `time`: those at `paths`, or else any
     former_tables: dict[str, int] = field(default_factory=dict)  # the last version read of each Delta table, by its id
     open_updates: int = 0  # old rows of Flink's updates whose new rows are still to come
+    # Format 1 lacks this, and the evidence in the tables. An update under refine or size limits adds both.
+    evidence: dict[str, Any] | None = None  # the fields of `Evidence`
 
     @property
     def takes_any_ids(self) -> bool:
@@ -86,7 +88,7 @@ class Manifest:
             return None
         raise InputError(
             f"The state {folder} comes from a newer release ({found.get('version')}, format "
-            f"{found['format_version']}). This one reads format {FORMAT_VERSION}. Upgrade nslpa-spark."
+            f"{found['format_version']}). This one reads up to format {FORMAT_VERSION}. Upgrade nslpa-spark."
         )
 
 

@@ -1,9 +1,9 @@
 """Writing and reading a state's tables on Spark.
 
 shelf     the adjacency index         written by the first run, a rebuild or a compaction
-vertices  the vertex table            likewise
-ids       key and id, if hashed       likewise
-changes   the delta, the vertex table's changes, and the latest batch's moves and events
+vertices  the vertex table            likewise, and with new evidence
+ids       key and id, if hashed       with the index
+changes   the delta, the vertex table's changes, the latest batch's moves and events, and the evidence's links
 new ids   those that came since
 outputs   the memberships and the hierarchy, if the state has them
 """

@@ -11,6 +11,7 @@ from nslpa_spark.graph.partitions import MergedRows
 from nslpa_spark.graph.vertices import StoredChanges, StoredVertices
 from nslpa_spark.graph.views import ChangedGraph, GraphView, IndexFacts
 from nslpa_spark.kernels.rows import Rows
+from nslpa_spark.outputs.communities import Identifying
 from nslpa_spark.outputs.events import Events
 from nslpa_spark.outputs.moved import Moved
 from nslpa_spark.outputs.tables import TABLES, Outcome
@@ -31,14 +32,17 @@ def write_tables(writer: TableWriter, graph: GraphView, outcome: Outcome) -> Ind
     further = [tables[name].only(TABLES[name].message_type) for name in ("memberships", "hierarchy") if name in tables]
     if further:
         writer.write_messages("outputs", *further)
+    changes = [outcome.solution.links] if outcome.solution.links else []
     if isinstance(graph, ChangedGraph):
-        delta = [] if graph.rewrites_index else [graph.delta]
-        writer.write_messages("changes", *delta, found.only(StoredChanges, Moved, Events))
+        changes += [found.only(StoredChanges, Moved, Events), *([] if graph.rewrites_index else [graph.delta])]
         churn = 0 if graph.is_rebuild else graph.stored.churn + graph.batch.churn
-        if not graph.rewrites_index:
-            return graph.stored._replace(churn=churn)
+    if changes:
+        writer.write_messages("changes", *changes)
+    if Identifying.of(graph, outcome.solution).stores == "all":
+        writer.write_messages("vertices", found.only(StoredVertices))
+    if isinstance(graph, ChangedGraph) and not graph.rewrites_index:
+        return graph.stored._replace(churn=churn)
 
-    writer.write_messages("vertices", found.only(StoredVertices))
     arcs, schema = 2 * graph.size()[1], index_schema(Rows)
     buckets = bucket_count(arcs, graph.exchange.partitions)
     if isinstance(graph, ChangedGraph) and not graph.is_rebuild:

@@ -23,6 +23,7 @@ from nslpa_spark.pipeline import find_communities
 from nslpa_spark.runtime.encoding import decode, encode
 from nslpa_spark.runtime.local import LocalExchange
 from nslpa_spark.runtime.messages import Envelope, in_small_messages, lists_to_owners, to_owners
+from nslpa_spark.solve.evidence import CommunityLinks
 from nslpa_spark.state.index import by_bucket, rows_to_owners
 from nslpa_spark.state.writing import INDEX, write_tables
 from tests.graphs import arrays, earlier_rows
@@ -105,6 +106,8 @@ class LocalState:
             stored=self.facts,
             applied=self.applied,
             earlier_levels=[outputs.only(Paths) for outputs in self.stored("outputs")],
+            evidence=self.outcome.evidence,
+            links=[changes.only(CommunityLinks) for changes in self.stored("changes")],
         )
         self._finish(graph)
         self.rebuilds += graph.is_rebuild
@@ -137,6 +140,7 @@ class LocalState:
         return [self.tables[name] for name in names if name in self.tables]
 
     def _finish(self, graph):
+        self.graph = graph
         self.outcome = find_communities(graph)
         self.facts, self.report = write_tables(self, graph, self.outcome), make_report(graph, self.outcome)
         if graph.rewrites_index:

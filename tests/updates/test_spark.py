@@ -262,7 +262,7 @@ def test_a_fixed_vertex_may_come_later_with_a_wider_id(spark, tmp_path):
 def test_an_unchanged_state_that_was_never_updated_has_its_summary(spark, tmp_path):
     with (
         detect_communities(frame_of(spark, BRIDGED), state=tmp_path) as first,
-        Update(spark, tmp_path, None, {}).unchanged() as same,
+        Update(spark, tmp_path, None, {}).as_stored() as same,
     ):
         assert sorted(same.summary.collect()) == sorted(first.summary.collect()) == [(0, 4, 6, 1 / 7), (1, 3, 3, 1 / 7)]
 

@@ -1,0 +1,186 @@
+"""The levels after an update, made again only inside the communities that it has touched, in one task.
+
+Those get as many levels as the others have. The report's figures for each level go on from the stored ones.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from dataclasses import replace
+from functools import partial
+from itertools import pairwise
+from typing import NamedTuple
+
+import numpy as np
+
+from nslpa_spark.context import Context
+from nslpa_spark.graph import sizing
+from nslpa_spark.graph.changes import ArcChanges, Touched, ask_index
+from nslpa_spark.graph.delta import Lookup, LookupStatistics, looked_up_edges
+from nslpa_spark.graph.partitions import Graph, Overlaps, partition_messages
+from nslpa_spark.graph.vertices import Labels, Paths, Triangles, Vertices, read_vertices
+from nslpa_spark.graph.views import ChangedGraph, LevelTotals
+from nslpa_spark.kernels.arrays import sum_by
+from nslpa_spark.kernels.gather import Edges, assembled, of_receivers
+from nslpa_spark.kernels.index import Index, factorize
+from nslpa_spark.kernels.jit import Array
+from nslpa_spark.kernels.partition import Partition, boundary
+from nslpa_spark.kernels.superstep import Rule
+from nslpa_spark.objective import Objective
+from nslpa_spark.options import Options
+from nslpa_spark.outputs.communities import Communities
+from nslpa_spark.outputs.hierarchy import Hierarchy, divide, with_heights
+from nslpa_spark.outputs.level_ids import Ancestors, identify_levels
+from nslpa_spark.runtime.aggregate import answers, reduce_by_label
+from nslpa_spark.runtime.local import LocalExchange
+from nslpa_spark.runtime.messages import Envelope, Inbox, concatenated, lists_to_owners, selected, to_driver
+from nslpa_spark.solve import reconnect
+from nslpa_spark.solve.assignment import Assignment, Work
+from nslpa_spark.solve.measure import Measures
+
+TOTAL_RANGE = 4  # once the graph's weight has grown or shrunk so many times, the stored totals are too inexact
+
+
+class Members(NamedTuple):
+    """The vertices that are now in the touched communities."""
+
+    key: Array
+    community: Array
+    strength: Array
+
+
+class NewPaths(Paths):
+    """Those of the `Members`."""
+
+
+class LevelChanges(NamedTuple):
+    """What to add to the totals of each level below 0."""
+
+    communities: Array
+    inside: Array
+    expected: Array
+    converged: bool
+    next_id: int
+
+
+def mend_hierarchy(graph: ChangedGraph, communities: Communities, measures: Measures) -> Hierarchy | None:
+    """Return None if all levels must be made again."""
+    options, exchange, stored = graph.context.options, graph.exchange, graph.evidence.levels if graph.evidence else ()
+    if not stored or not 1 / TOTAL_RANGE < measures.strength / (stored[0].total or np.inf) < TOTAL_RANGE:
+        return None
+    if graph.repaired is None or (options.leaf_vote()[0] > 0 and not graph.has_overlaps):  # the state has no overlaps
+        return None
+    with graph.context.progress.phase("divide", "the levels that the batch touches"), exchange.scope() as kept:
+        table = [graph.applied.only(Vertices), communities.messages.only(Labels)]
+        changed = graph.applied.only(Touched), graph.repaired.only(Triangles)
+        touched = reduce_by_label(exchange, np.add, partial(_touches, graph.weighted), *table, *changed)
+        chosen = exchange.run(partial(_choose, graph.weighted), *table, touched)
+        vertices, arcs = chosen.total(LookupStatistics)
+        if not reconnect.is_near(graph, arcs) or max(vertices, arcs) > 2 * sizing.SINGLE_TASK_EDGES:
+            return None
+        rows = graph.index.look_up(chosen), chosen, graph.delta, graph.applied.only(ArcChanges), *graph.earlier_levels
+        task = exchange.resized(1, 0)
+        with graph.index.reading():
+            gathered = task.deliver(exchange.step(partial(_send, options.leaf_vote()[0] > 0), *rows))
+        step = partial(_divide, options, stored[0].total, len(stored), communities.next_id, exchange.partitions)
+        divided = exchange.deliver(task.step(step, gathered))
+        (changes,) = divided.statistics(LevelChanges)
+        levels = [
+            LevelTotals(level.communities + int(count), level.inside + inside, level.expected + expected, level.total)
+            for level, count, inside, expected in zip(stored, *(column.tolist() for column in changes[:3]), strict=True)
+        ]
+        counts = [measures.communities, *(level.communities for level in levels)]
+        if not changes.converged or any(above >= below for above, below in pairwise(counts)):
+            return None
+        kept.append(paths := exchange.run(_replace_paths, *graph.earlier_levels, chosen.only(Lookup), divided))
+    return Hierarchy.of(paths, measures, levels, converged=True, next_id=changes.next_id)
+
+
+def _ids_now_and_before(table: Vertices) -> Array:
+    """A vertex that has left keeps its earlier id as its label."""
+    return np.r_[table.label, np.where(table.was_present, table.community, table.label)]
+
+
+def _touches(weighted: bool, inbox: Inbox) -> tuple[Array, Array]:
+    """A vertex touches both its communities if it has moved, or if its edges or their overlaps have changed."""
+    changed = np.r_[inbox.one(Touched).keys, inbox.one(Triangles).key]
+    table = read_vertices(inbox, weighted)
+    marks = (table.label != table.community) & table.present
+    marks[table.places(changed)] = True
+    return _ids_now_and_before(table), np.tile(marks, 2).astype(np.int64)
+
+
+def _choose(weighted: bool, inbox: Inbox) -> Iterator[Envelope]:
+    table = read_vertices(inbox, weighted)
+    chosen = answers(inbox, _ids_now_and_before(table))[: len(table.key)] > 0
+    yield from ask_index(inbox, table.key[chosen], table.degree[chosen])
+    yield inbox.keep(selected(Members(table.key, table.label, table.strengths), chosen & table.present))
+
+
+def _send(overlaps: bool, inbox: Inbox) -> Iterator[Envelope]:
+    edges = looked_up_edges(inbox, overlaps)
+    chosen = Index(edges.receivers)
+    paths = [of_receivers(paths, chosen.places(paths.key) >= 0) for paths in inbox.each(Paths)]
+    yield from (Envelope(0, edges), Envelope(0, inbox.one(Members)), Envelope(0, inbox.one(ArcChanges)))
+    yield from (Envelope(0, theirs) for theirs in paths)
+
+
+def _divide(
+    options: Options, total: float, heights: int, first_new_id: int, partitions: int, inbox: Inbox
+) -> Iterator[Envelope]:
+    members, earlier, changes = inbox.joined(Members), inbox.joined(Paths), inbox.joined(ArcChanges)
+    members, objective = selected(members, np.argsort(members.key)), options.objective(total)
+    graph, work = _graph_of(members, inbox.joined(Edges), objective), Work("", options.max_supersteps)
+    paths, next_id, converged = Paths(members.key, members.key, members.key), first_new_id, True
+    if graph.size:
+        exchange, vote = LocalExchange(), Rule(*options.leaf_vote())
+        labels = Labels(members.key, members.community, np.zeros(graph.size, np.uint8))
+        sent = [*partition_messages(inbox, graph, boundary(graph)), *inbox.keep_all(Overlaps(graph.overlaps), labels)]
+        built = exchange.send(sent)
+        packed = replace(Graph.of(exchange, built, weighted=len(graph.weights) > 0, objective=objective), counted=built)
+        top = Assignment(Context(options), packed, built)
+        nodes, (_, converged) = divide(work, vote, len(np.unique(members.community)), top)
+        ancestors = exchange.step(partial(with_heights, heights), nodes.only(Ancestors), top.labels)
+        named, next_id = identify_levels(top, ancestors, [exchange.send([inbox.keep(earlier)])], first_new_id)
+        paths = exchange.inboxes(named)[0].one(Paths)
+    yield from lists_to_owners(NewPaths(*paths), partitions)
+
+    # The earlier levels had the edges that there are now, less the batch.
+    src, dst = np.repeat(graph.keys, graph.degrees), graph.keys[graph.neighbours]
+    weights = graph.weights if len(graph.weights) else np.ones(len(src))
+    now = _totals(paths, heights, (src, dst, weights), (members.key, members.strength), objective)
+    arcs = np.r_[src, changes.src], np.r_[dst, changes.dst], np.r_[weights, -changes.weight]
+    strengths = np.r_[members.key, changes.src], np.r_[members.strength, -changes.weight]
+    counts, inside, expected = (now - _totals(earlier, heights, arcs, strengths, objective)).T.copy()
+    yield to_driver(LevelChanges(counts, inside, expected, converged, next_id))
+
+
+def _graph_of(members: Members, edges: Edges, objective: Objective) -> Partition:
+    """Return the edges among the members, with their volumes in the whole graph."""
+    rows, among = np.repeat(np.arange(len(edges.counts)), edges.counts), Index(members.key).places(edges.senders) >= 0
+    counts, columns = np.bincount(rows[among], minlength=len(edges.counts)), edges[2:]
+    edges = Edges(edges.receivers, counts, *(column[among] if len(column) else column for column in columns))
+    graph = assembled(members.key, np.full(2, len(members.key)), edges)
+    return graph._replace(volumes=objective.volumes(members.key, members.strength))
+
+
+def _totals(
+    paths: Paths, heights: int, arcs: tuple[Array, Array, Array], strengths: tuple[Array, Array], objective: Objective
+) -> Array:
+    """Return a row of the first three `LevelTotals` for each level below 0. A vertex without a path is left out."""
+    index = Index(paths.key)
+    src, dst, places = index.places(arcs[0]), index.places(arcs[1]), index.places(strengths[0])
+    known, volumes = np.flatnonzero((src >= 0) & (dst >= 0)), objective.volumes(*strengths)[places >= 0]
+    src, dst, weights, totals = src[known], dst[known], arcs[2][known], []
+    for level in paths.ids.reshape(-1, 1 + heights).T[1:]:
+        ids, codes = factorize(level.copy())
+        expected = objective.expected_shares(sum_by(codes[places[places >= 0]], volumes, len(ids))).sum()
+        totals.append((len(ids), weights[codes[src] == codes[dst]].sum() / objective.total, expected))
+    return np.array(totals)
+
+
+def _replace_paths(inbox: Inbox) -> Iterator[Envelope]:
+    chosen = Index(inbox.one(Lookup).keys)
+    paths = [of_receivers(paths, chosen.places(paths.key) < 0) for paths in inbox.each(Paths)]
+    if paths := [*paths, *(Paths(*new) for new in inbox.each(NewPaths))]:
+        yield inbox.keep(concatenated(paths))

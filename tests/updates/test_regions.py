@@ -1,0 +1,165 @@
+"""Updates under refine and size limits that stay near their changes. The limits are cut, so that small graphs do."""
+
+import random
+from collections import Counter, defaultdict
+from fractions import Fraction
+
+import networkx as nx
+import pytest
+
+from nslpa_spark.graph.vertices import read_vertices
+from nslpa_spark.solve import incremental, region, region_task, schedule
+from nslpa_spark.solve.evidence import LEAD_UNITS, CommunityLinks
+from tests import reference
+from tests.graphs import planted, rows_of
+from tests.updates.local import LocalState, SparkLikeExchange
+from tests.updates.test_every_option import DRAWS, FIRST, Drawn, check_level_ids, ids_of
+
+SEED_APART = 161  # fixed vertices hold a community together, and the batch gives it fewer levels than the others
+
+
+@pytest.fixture(autouse=True)
+def as_large_graphs(monkeypatch):
+    monkeypatch.setattr(schedule, "SMALLEST_PARTITION", 2)
+    monkeypatch.setattr(incremental, "REBUILD_SHARE", 100)
+
+
+class DrawnForRegions(Drawn):
+    """Every other graph is large enough for a region to be a small part of it."""
+
+    def __init__(self, seed):
+        super().__init__(seed)
+        draw, options = self.draw, self.options
+        if draw.random() < 0.5:
+            options |= {"min_size": None, "max_size": None}
+        if not (options["min_size"] or options["max_size"]):
+            options |= {"refine": True, "resolution": options.get("resolution", 1.0)}
+        options["max_memberships"] = 1
+        if seed % 2:
+            graph = nx.powerlaw_cluster_graph(self.size + 100, draw.choice([1, 2]), 0.5, seed=seed)
+            self.rows += [(*self.as_row(u, v), *draw.choice(self.weights)) for u, v in graph.edges]
+            self.size += 100
+
+    def batch(self):
+        """Most are small."""
+        if self.draw.random() < 0.3:
+            return super().batch()
+        draw, ends = self.draw, range(self.size + 2)
+        removed = draw.sample(self.rows, min(len(self.rows), draw.choice([0, 1, 3])))
+        added = [(*self.as_row(*draw.sample(ends, 2)), *draw.choice(self.weights)) for _ in range(draw.choice([0, 3]))]
+        self.rows = [*(Counter(self.rows) + Counter(added) - Counter(removed)).elements()]
+        return added, removed
+
+
+def stored_columns(state, name):
+    tables = [
+        read_vertices(inbox, state.weighted) for inbox in state.exchange.inboxes(*state.stored("vertices", "changes"))
+    ]
+    return {
+        key: value
+        for table in tables
+        for key, value in zip(table.key.tolist(), getattr(table, name).tolist(), strict=True)
+    }
+
+
+def check_depths(state, graph, labels, fixed):
+    depths = stored_columns(state, "depth")
+    for group in reference.groups(labels):
+        roots = {v for v in group if not any(u in group and depths[u] < depths[v] for u in graph[v])}
+        assert roots == group & set(fixed) or (len(roots) == 1 and group.isdisjoint(fixed))
+        assert roots == {v for v in group if depths[v] == 0}
+
+
+def check_leads(state, graph, labels, resolution):
+    """No stored lead, less the drift, is above the true one."""
+    leads, strength, volumes = stored_columns(state, "lead"), dict(graph.degree(weight="weight")), defaultdict(int)
+    for vertex in graph:
+        volumes[labels[vertex]] += strength[vertex]
+    scale = Fraction(resolution) / (sum(strength.values()) or 1)
+    for vertex in (vertex for vertex in graph if strength[vertex]):
+        votes = reference.scores(graph, labels, vertex, 0)
+        own = votes.pop(labels[vertex], 0)
+        rival = max([0, *(vote - scale * strength[vertex] * volumes[label] for label, vote in votes.items())])
+        assert leads[vertex] / LEAD_UNITS - state.outcome.evidence.drift <= (own - rival) / strength[vertex] + 1e-9
+
+
+def check_links(state, graph, labels):
+    smallest, weights, edges = (
+        {labels[min(group)]: min(group) for group in reference.groups(labels)},
+        Counter(),
+        Counter(),
+    )
+    for u, v, weight in graph.edges(data="weight"):
+        if labels[u] != labels[v]:
+            pair = tuple(sorted((smallest[labels[u]], smallest[labels[v]])))
+            weights[pair], edges[pair] = weights[pair] + weight, edges[pair] + 1
+    (inbox,) = state.exchange.inboxes(state.tables["changes"].only(CommunityLinks))
+    rows = zip(*(column.tolist() for column in inbox.joined(CommunityLinks)), strict=True)
+    assert sorted(rows) == [
+        (*pair, pytest.approx(weights[pair], rel=1e-6, abs=0), edges[pair]) for pair in sorted(edges)
+    ]
+
+
+@pytest.mark.parametrize("seed", range(FIRST, FIRST + 5 * DRAWS) or [*range(12), SEED_APART])
+def test_drawn_batches_keep_every_promise_and_leave_true_evidence(seed, monkeypatch):
+    mirror = DrawnForRegions(seed)
+    monkeypatch.setattr(region, "LOW_DEGREE", mirror.draw.choice([1, 4, 256]))
+    monkeypatch.setattr(region_task, "WHOLE_REST_ARCS", mirror.draw.choice([0, 0, 256]))
+    given = mirror.rows, mirror.weighted, mirror.listed, mirror.earlier, mirror.fixed
+    state, options = LocalState(*given, exchange=SparkLikeExchange, **mirror.options), mirror.options
+    levels, used = mirror.check_result(state.rows, state.report), set()
+    for _ in range(6):
+        before, used = levels, used | ids_of(levels)
+        state.update(*mirror.batch())
+        levels, graph = mirror.check_result(state.rows, state.report), mirror.graph()
+        mirror.check_changes(before[0], levels[0], state.moved, state.events)
+        check_level_ids(before, levels, used)
+        groups = {levels[0][min(group)]: group for group in reference.groups(levels[0])}
+        for community, _, edges, conductance in state.rows("summary"):
+            assert edges == graph.subgraph(groups[community]).number_of_edges()
+            assert conductance == pytest.approx(reference.conductance(graph, groups[community]), rel=1e-6, abs=1e-300)
+        if evidence := state.outcome.evidence:
+            check_depths(state, graph, levels[0], mirror.fixed)
+            if options.get("refine") and not evidence.is_bounded:
+                check_links(state, graph, levels[0])
+            if options.get("refine") and not options["bipartite"]:
+                check_leads(state, graph, levels[0], options["resolution"])
+
+
+@pytest.mark.parametrize(
+    "options",
+    [
+        {"refine": True},
+        {"max_size": 20},
+        {"refine": True, "max_size": 60, "min_size": 5, "hierarchy": True},
+    ],
+)
+def test_a_small_batch_looks_up_few_vertices_and_never_packs_the_graph(options):
+    rows, draw = planted(200, 25), random.Random(1)
+    state = LocalState(rows, partitions=3, **options)
+    for _ in range(5):
+        before = state.index.looked_up
+        state.update([tuple(draw.sample(range(5000), 2))], [rows.pop(draw.randrange(len(rows)))])
+        assert "packed" not in vars(state.graph)
+        assert state.index.looked_up - before < 500
+
+
+def test_a_vertex_moves_when_edges_far_from_it_make_its_community_the_larger():
+    """Vertex 100 is tied between two cliques, so only their volumes decide."""
+    cliques = rows_of(nx.disjoint_union_all([nx.complete_graph(8)] * 6))
+    state = LocalState([*cliques, (100, 0), (100, 8)], refine=True, partitions=2)
+    home, other = (0, 8) if state.communities[100] == state.communities[0] else (8, 0)
+    state.update([(200, home + 1), (200, home + 2)])
+    assert state.outcome.solution.is_near
+    assert state.communities[100] == state.communities[other]
+
+
+def test_two_communities_merge_when_the_rest_of_the_graph_has_grown():
+    """One edge beats the null model's 13 * 13 / total once the total is above 169."""
+    pair = rows_of(nx.barbell_graph(4, 0))
+    far = [(u + 10, v + 10) for u, v in rows_of(nx.complete_graph(12))]
+    state = LocalState([*pair, *far], refine=True, partitions=2)
+    assert state.communities[0] != state.communities[7]
+    state.update([(30, vertex) for vertex in range(10, 16)])
+    assert state.outcome.solution.is_near
+    assert state.communities[0] == state.communities[7]
