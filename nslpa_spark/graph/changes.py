@@ -27,6 +27,7 @@ from nslpa_spark.kernels.arrays import sum_by
 from nslpa_spark.kernels.gather import Edges, of_receivers
 from nslpa_spark.kernels.index import Index, ascending
 from nslpa_spark.kernels.jit import Array
+from nslpa_spark.kernels.partition import NO_WEIGHTS
 from nslpa_spark.kernels.rows import Rows, as_edges, both_ways, entries, netted
 from nslpa_spark.kernels.superstep import DEFERRED, FIXED, KEEPS_TIES
 from nslpa_spark.runtime.exchange import Exchange, Messages
@@ -177,14 +178,14 @@ def _apply(weighted: bool, first_label: int, inbox: Inbox) -> Iterator[Envelope]
     after = netted(before, batch)
     if len((missing := _missing(after)).senders):
         batch, after = netted(batch, missing), netted(after, missing)
-    earlier, edges = as_edges(before), as_edges(after)
-    arcs = repair.fates(earlier, edges)
+    changes = _arc_changes(batch, as_edges(before), edges := as_edges(after))
+    arcs = repair.fates(edges, netted(entries(changes.src, changes.dst, NO_WEIGHTS, changes.sign)))
     starts, wedges = _wedge_starts(arcs, lengths, inbox)
     went = arcs.copies == repair.WENT
     reweighed = batch.keys[batch.keys != batch.senders] if weighted else arcs.keys[arcs.copies != repair.STAYED]
     removed = RemovedArcs(arcs.keys[went], arcs.senders[went])
     yield from inbox.keep_all(added_to(delta, batch), Fates(*arcs), starts, removed, Touched(keys, reweighed))
-    yield inbox.keep(_arc_changes(batch, earlier, edges))
+    yield inbox.keep(changes)
 
     has_rows = np.bincount(np.repeat(np.arange(len(keys)), after.counts), after.copies, len(keys)) > 0
     table = table.with_keys(keys)

@@ -44,6 +44,7 @@ def sum_by(groups: Array, values: Array, count: int) -> Array:
 def reduce_by(how: np.ufunc, groups: Array, values: Array, count: int) -> Array:
     """Like `sum_by`, also for np.maximum of values from 0 up, and for np.minimum of int64 values."""
     results = np.full((count, *values.shape[1:]), np.iinfo(np.int64).max if how is np.minimum else 0, values.dtype)
+    groups = groups.astype(np.intp, copy=False)  # once, and not for each column
     for result, column in zip(np.atleast_2d(results.T), np.atleast_2d(values.T), strict=True):
         how.at(result, groups, column)  # numpy is quick at this only in one dimension
     return results

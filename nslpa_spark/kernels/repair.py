@@ -14,7 +14,7 @@ from nslpa_spark.kernels.gather import Edges
 from nslpa_spark.kernels.index import Index, ascending
 from nslpa_spark.kernels.jit import Array
 from nslpa_spark.kernels.partition import NO_OVERLAPS, NO_WEIGHTS, arc_codes
-from nslpa_spark.kernels.rows import Rows, as_rows, both_ways, netted
+from nslpa_spark.kernels.rows import Rows, as_rows, both_ways
 
 WENT, STAYED, CAME = -1, 0, 1
 
@@ -29,12 +29,22 @@ class Wedges(NamedTuple):
     uw: Array
 
 
-def fates(before: Edges, after: Edges) -> Rows:
-    """The arcs of both, netted, with WENT, STAYED or CAME as their copies."""
-    both = netted(
-        *(as_rows(Edges(*edges[:3], NO_WEIGHTS, NO_OVERLAPS), mark) for edges, mark in ((before, 1), (after, 2)))
+def fates(after: Edges, changed: Rows) -> Rows:
+    """Return the arcs that there are or were, netted, with WENT, STAYED or CAME as their copies.
+
+    Both arguments are netted, and `changed` has the arcs that went or came, with those copies.
+    """
+    others, places = (
+        Index(ascending(np.r_[after.senders, changed.senders])),
+        Index(after.receivers).places(changed.keys),
     )
-    return both._replace(copies=np.array([0, WENT, CAME, STAYED])[both.copies])
+    codes = arc_codes(np.repeat(np.arange(len(after.counts)), after.counts), others.places(after.senders))
+    at, went = codes.searchsorted(arc_codes(places, others.places(changed.senders))), changed.copies == WENT
+    copies = np.full(len(codes), STAYED)
+    copies[at[~went]] = CAME
+    counts = after.counts + np.bincount(places[went], minlength=len(after.counts))
+    senders = np.insert(after.senders, at[went], changed.senders[went])
+    return as_rows(Edges(after.receivers, counts, senders, NO_WEIGHTS, NO_OVERLAPS), np.insert(copies, at[went], WENT))
 
 
 def find(arcs: Rows, keys: Array, senders: Array) -> Array:

@@ -43,13 +43,15 @@ class Rests(NamedTuple):
 
 
 def rests_of(table: Vertices, outside: Array, objective: Objective) -> Rests:
-    volumes, ones = objective.volumes(table.key, table.strengths), np.ones(len(table.key), np.int64)
-    vertices = Rests(table.label, table.key, ones, table.fixed, table.degree, table.inner, volumes)
-    return summed_rests(selected(vertices, outside))
+    keys, ones = table.key[outside], np.ones(np.count_nonzero(outside), np.int64)
+    columns = (column[outside] for column in (table.fixed, table.degree, table.inner))
+    volumes = objective.volumes(keys, table.strengths[outside])
+    return summed_rests(Rests._make((table.label[outside], keys, ones, *columns, volumes)))
 
 
 def summed_rests(rests: Rests) -> Rests:
     labels, codes = factorize(rests.label)
+    codes = codes.astype(np.intp)
     sums = (sum_by(codes, column, len(labels)) for column in rests[2:])
     return Rests(labels, reduce_by(np.minimum, codes, rests.key, len(labels)), *sums)
 

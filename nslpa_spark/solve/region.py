@@ -18,11 +18,11 @@ import numpy as np
 from nslpa_spark.graph import sizing
 from nslpa_spark.graph.changes import ArcChanges, RemovedArcs, Touched, ask_index
 from nslpa_spark.graph.delta import Lookup, LookupStatistics, looked_up_edges
-from nslpa_spark.graph.vertices import Labels, VertexEvidence, Vertices, read_vertices
+from nslpa_spark.graph.vertices import Labels, VertexEvidence, Vertices
 from nslpa_spark.graph.views import ChangedGraph, Evidence
 from nslpa_spark.inputs.weights import check_range
 from nslpa_spark.kernels.gather import Edges
-from nslpa_spark.kernels.index import Index
+from nslpa_spark.kernels.index import Index, ascending
 from nslpa_spark.kernels.jit import Array
 from nslpa_spark.kernels.partition import NO_KEYS
 from nslpa_spark.kernels.superstep import DEFERRED
@@ -36,7 +36,7 @@ from nslpa_spark.solve.reduced import KnownVertices, Rests, rests_of
 from nslpa_spark.solve.region_task import CommunityVolumes, Doubts, RegionStatistics, Round, solve_round
 
 MOST_ROUNDS = 12
-LOW_DEGREE = 256  # an end of a changed edge with more neighbours is looked up only if its evidence fails
+LOW_DEGREE = 32  # an end of a changed edge with more neighbours is looked up only if its evidence fails
 
 
 class Region(NamedTuple):
@@ -82,8 +82,7 @@ def solve_region(graph: ChangedGraph, evidence: Evidence, repaired: Messages) ->
         if options.refine:
             check_range(result.lightest, result.total)
 
-        step = partial(_choose_more, options.objective(result.total), result.drift, graph.weighted)
-        earlier = chosen
+        step, earlier = partial(_choose_more, options.objective(result.total), result.drift), chosen
         chosen = exchange.run(step, table, earlier.only(Region), solved.only(Doubts, CommunityVolumes, VertexEvidence))
         exchange.release(earlier)
         if not chosen.total(LookupStatistics).vertices:
@@ -115,8 +114,10 @@ def _choose_first(objective: Objective, has_leads: bool, inbox: Inbox) -> Iterat
     return _grown(inbox, objective, table, np.zeros_like(wanted), wanted)
 
 
-def _choose_more(objective: Objective, drift: float, weighted: bool, inbox: Inbox) -> Iterator[Envelope]:
-    table, region = read_vertices(inbox, weighted), inbox.one(Region).marks
+def _choose_more(objective: Objective, drift: float, inbox: Inbox) -> Iterator[Envelope]:
+    table, region = inbox.one(Vertices), inbox.one(Region).marks
+    for mended in inbox.each(VertexEvidence):
+        table.assign(mended.key, lead=mended.lead)
     doubts = inbox.joined(Doubts, Doubts())
     wanted = Index(doubts.communities).places(table.label) >= 0
     wanted[table.places(doubts.keys)] = True
@@ -142,11 +143,11 @@ def _ask(overlaps: bool, inbox: Inbox) -> Iterator[Envelope]:
         ends.append(touched.keys)
         yield inbox.keep(touched)
     yield from inbox.passed_on(ArcChanges, RemovedArcs)
-    yield from to_owners(keys := np.unique(np.concatenate(ends)), inbox.partitions, WantedVertices(keys))
+    yield from to_owners(keys := ascending(np.concatenate(ends)), inbox.partitions, WantedVertices(keys))
 
 
 def _tell(inbox: Inbox) -> Iterator[Envelope]:
     for message_type in (Edges, ArcChanges, RemovedArcs, Touched):
         yield from (Envelope(0, message) for message in inbox.each(message_type))
     table, keys = inbox.one(Vertices), inbox.joined(WantedVertices, WantedVertices(NO_KEYS)).keys
-    yield Envelope(0, KnownVertices(*selected(table, table.places(np.unique(keys)))))
+    yield Envelope(0, KnownVertices(*selected(table, table.places(ascending(keys)))))

@@ -102,17 +102,20 @@ def solve_round(this: Round, inbox: Inbox) -> Iterator[Envelope]:
     label_volumes, drift = volumes.take(Index(distinct).places(labels), axis=0), evidence.drift
     if options.refine:
         drift += _fall(region, graph, distinct, volumes, objective)
-    leads, is_shaken = _leads(region, labels, evidence.drift, objective.unit_terms(volumes).max() * options.refine)
+    leads, is_beside_change = _leads(
+        region, labels, evidence.drift, objective.unit_terms(volumes).max() * options.refine
+    )
     if options.refine:
         leads[:size] = leads_of(region.partition, labels, label_volumes, objective, drift)
     if not evidence.is_bounded or this.number <= FOLLOW_UPS:
         scored_by = objective if options.refine else None
-        doubted |= is_shaken & may_be_active(table._replace(lead=leads), label_volumes, scored_by, drift)
+        doubted |= is_beside_change & may_be_active(table._replace(lead=leads), label_volumes, scored_by, drift)
 
     # Tell the owners.
     moved = LabelChanges(table.key, labels, np.zeros(len(labels), np.uint8))
-    for column in (selected(moved, labels != table.label), sums, VertexEvidence(table.key, leads, depths)):
-        yield from to_owners(column.key, this.partitions, column)
+    is_touched = region.is_looked_up | is_beside_change
+    for columns in (moved, sums, VertexEvidence(table.key, leads, depths)):
+        yield from to_owners(table.key[is_touched], this.partitions, selected(columns, is_touched))
     yield from to_owners(keys := table.key[doubted | unsupported], this.partitions, Doubts(keys))
     yield from (Envelope(part, Doubts(communities=np.unique(np.concatenate(wanted)))) for part in shares)
     if options.refine and not evidence.is_bounded:
@@ -224,7 +227,7 @@ def _edge_sums(region: RegionGraph, labels: Array) -> tuple[EdgeSums, Array]:
 
 
 def _leads(region: RegionGraph, labels: Array, drift: float, unit_term: float) -> tuple[Array, Array]:
-    """Take off each lead the most that the batch and the moves can have cost it, and mark the leads that fell.
+    """Take off each lead the most that the batch and the moves can have cost it, and mark the vertices beside those.
 
     `unit_term` is the greatest null-model term per unit of volume. The leads in the region become 0.
     """
@@ -234,7 +237,7 @@ def _leads(region: RegionGraph, labels: Array, drift: float, unit_term: float) -
     losses += sum_by(dst[moved], 2 * weights[moved], len(labels))
     before = current_leads(table, table.strengths - sum_by(ends, changes.weight, len(labels)), drift)
     leads = np.where(losses > 0, stored_leads(before - losses, table.strengths, drift), table.lead)
-    return np.where(region.is_looked_up, 0, leads), losses > 0
+    return np.where(region.is_looked_up, 0, leads), np.bincount(np.r_[ends, dst[moved]], minlength=len(labels)) > 0
 
 
 def _fall(region: RegionGraph, graph: Partition, labels: Array, volumes: Array, objective: Objective) -> float:

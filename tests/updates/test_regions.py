@@ -7,13 +7,18 @@ from fractions import Fraction
 import networkx as nx
 import pytest
 
+from nslpa_spark import detect_communities, update_communities
 from nslpa_spark.graph.vertices import read_vertices
 from nslpa_spark.solve import incremental, region, region_task, schedule
 from nslpa_spark.solve.evidence import LEAD_UNITS, CommunityLinks
 from tests import reference
+from tests.engine.conftest import labels_of, persisted
+from tests.engine.test_beyond import checked_levels
 from tests.graphs import planted, rows_of
+from tests.kernels.test_beyond import assert_within
 from tests.updates.local import LocalState, SparkLikeExchange
 from tests.updates.test_every_option import DRAWS, FIRST, Drawn, check_level_ids, ids_of
+from tests.updates.test_spark import changes_of
 
 SEED_APART = 161  # fixed vertices hold a community together, and the batch gives it fewer levels than the others
 
@@ -163,3 +168,37 @@ def test_two_communities_merge_when_the_rest_of_the_graph_has_grown():
     state.update([(30, vertex) for vertex in range(10, 16)])
     assert state.outcome.solution.is_near
     assert state.communities[0] == state.communities[7]
+
+
+@pytest.mark.parametrize(
+    "options",
+    [
+        {"refine": True, "hierarchy": True},
+        pytest.param({"refine": True, "hierarchy": True, "max_size": 40, "min_size": 4}, marks=pytest.mark.slow),
+        pytest.param({"max_size": 10}, marks=pytest.mark.slow),
+    ],
+)
+def test_on_spark_the_evidence_lasts_from_update_to_update(spark, tmp_path, monkeypatch, options):
+    monkeypatch.setattr(schedule, "SMALLEST_PARTITION", 1000)
+    draw, held = random.Random(2), persisted(spark)
+    rows = [(f"v{u}", f"v{v}", draw.choice([0.5, 1.0, 2.5])) for u, v in planted(60, 15)]
+
+    def frame(added, removed=()):
+        return changes_of(spark, added, removed, id_type="string", weighted=True)
+
+    detect_communities(
+        frame(rows).drop("_change_type"), weight="w", state=tmp_path, partitions=3, **options
+    ).unpersist()
+    for added in ([("v1", "new", 1.0), ("v20", "v500", 30.0)], [("v20", "v700", 50.0)]):
+        removed, rows = rows[:2], [*rows[2:], *added]
+        with update_communities(frame(added, removed), state=tmp_path) as result:
+            assert "pack" not in result.report.seconds
+            graph, labels = reference.graph_of(rows), labels_of(result)
+            assert result.report.carry_over["moved_vertices"]
+            assert result.report.modularity == pytest.approx(reference.modularity(graph, labels), abs=1e-12)
+            assert_within(graph, labels, options.get("min_size"), options.get("max_size"))
+            if "max_size" not in options:
+                reference.assert_refined(graph, labels)
+            if "hierarchy" in options:
+                checked_levels(list(map(tuple, result.hierarchy.collect())), result.report, graph, labels)
+    assert persisted(spark) <= held
