@@ -18,6 +18,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from nslpa_spark.graph import sizing
 from nslpa_spark.graph.partitions import read_partition
 from nslpa_spark.graph.vertices import VertexEvidence, Vertices
 from nslpa_spark.graph.views import Evidence
@@ -89,8 +90,10 @@ def with_evidence(solution: Solution, start: Assignment) -> Solution:
             inputs.append(reduce_by_label(exchange, np.add, partial(_volumes, objective), *inputs))
         sent = exchange.step(partial(_send, objective, options.refine and not evidence.is_bounded), *inputs)
         found = exchange.run(_search, sent)
+    if (links := found.total(LinkStatistics).links) > sizing.SINGLE_TASK_EDGES:
+        return solution
     columns = [*solution.columns, found.only(VertexEvidence)]
-    evidence = replace(evidence, links=found.total(LinkStatistics).links)
+    evidence = replace(evidence, links=links)
     return replace(solution, columns=columns, evidence=evidence, links=found.only(CommunityLinks))
 
 

@@ -6,6 +6,7 @@ import numpy as np
 import pandas as pd
 import pytest
 
+from nslpa_spark.solve import schedule
 from scripts.experiments import model
 from tests.graphs import planted, whole_of
 from tests.updates.local import LocalState
@@ -66,7 +67,10 @@ def test_fifty_batches_of_churn_on_pgp(graphs, how, refine):
 
 
 @pytest.mark.parametrize("refine", [False, pytest.param(True, marks=pytest.mark.slow)])
-def test_fifty_batches_of_churn_on_pgp_within_bounds(graphs, refine):
+@pytest.mark.parametrize("as_large", [False, pytest.param(True, marks=pytest.mark.slow)])
+def test_fifty_batches_of_churn_on_pgp_within_bounds(graphs, monkeypatch, refine, as_large):
+    if as_large:
+        monkeypatch.setattr(schedule, "SMALLEST_PARTITION", 1000)
     rows = list(map(tuple, pd.read_csv(graphs / "paper" / "PGP.tsv", sep="\t").to_numpy().tolist()))
     assert_no_drift(*churned(rows, "closing", refine, 50, min_size=3, max_size=60))
 

@@ -19,7 +19,7 @@ from nslpa_spark.pipeline import ChangeRows, Update, run_uncommitted
 from nslpa_spark.platform.files import SparkPath
 from nslpa_spark.runtime.encoding import to_inboxes
 from nslpa_spark.runtime.local import LocalExchange
-from nslpa_spark.solve import incremental
+from nslpa_spark.solve import incremental, schedule
 from nslpa_spark.state import stored
 from tests import reference
 from tests.conftest import ROOT
@@ -234,8 +234,10 @@ def test_a_state_of_format_1_opens_and_each_kind_of_damage_is_named(spark, tmp_p
             update_communities(changes, state=tmp_path / name)
 
 
-def test_a_refined_two_sided_state_of_format_1_goes_on(spark, tmp_path):
+def test_a_refined_two_sided_state_of_format_1_goes_on_and_gains_evidence(spark, tmp_path, monkeypatch):
     """Commit aedaaf6 wrote it in 2 partitions, from SHOPS and then a batch 1 that added (9, 0)."""
+    monkeypatch.setattr(schedule, "SMALLEST_PARTITION", 2)
+    monkeypatch.setattr(incremental, "REBUILD_SHARE", 100)
     state = shutil.copytree(ROOT / "tests" / "released" / "state-1-two-sided", tmp_path / "state")
     first = {(v, side): v // 3 for v in range(6) for side in ("src", "dst")}
     with update_communities(changes_of(spark), state=state, batch_id=1) as result:
@@ -247,6 +249,9 @@ def test_a_refined_two_sided_state_of_format_1_goes_on(spark, tmp_path):
         assert result.moved.collect() == [(9, "src", before[4, "dst"], before[0, "dst"])]
         graph = reference.two_sided_graph([*SHOPS, (9, 4), (9, 5)])
         assert result.report.modularity == pytest.approx(reference.barber(graph, first | {(9, "src"): 1}))
+    with update_communities(changes_of(spark, [(9, 1)], [(9, 4), (9, 5)]), state=state, batch_id=3) as result:
+        assert result.moved.collect() == [(9, "src", before[0, "dst"], before[4, "dst"])]
+        assert "pack" not in result.report.seconds
 
 
 def test_a_fixed_vertex_may_come_later_with_a_wider_id(spark, tmp_path):
