@@ -111,6 +111,8 @@ def _until_stable(first: Assignment, is_settled: bool, work: Work, rule: Rule, d
         if labels is not first:  # that may be the caller's
             labels.release()
         labels = after
+        if is_settled and draft is not None and labels.partitions > 1:
+            break  # nothing has moved or come apart, so the parts are those with which `_improve` has ended
     return labels
 
 
@@ -202,10 +204,13 @@ def _improve(work: Work, rule: Rule, communities: Assignment) -> tuple[Messages,
                 best, changes, modularity = cut, changes + cuts, gained
 
     # Go on from the draft instead. Moving parts lets it take over what the communities do better.
-    rival = refine_warm(communities.run_step(_take_draft, communities.messages.only(OtherLabels)), work, rule)
+    draft = communities.run_step(_take_draft, communities.messages.only(OtherLabels))
+    rival = refine_warm(draft, work, rule)
     if rival.modularity(resolution) > modularity + COLD_TOLERANCE:
         best, changes = rival, communities.graph.vertices
-    return best.labels, changes
+
+    # Other communities have other parts. Finding those here spares a pass over the whole graph.
+    return (_reconsider(best, draft, work, rule) if changes and work.supersteps_left else best).labels, changes
 
 
 def _describe_parts(partitions: int, inbox: Inbox) -> Iterator[Envelope]:

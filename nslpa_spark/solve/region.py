@@ -118,9 +118,7 @@ def _choose_more(objective: Objective, drift: float, inbox: Inbox) -> Iterator[E
     table, region = inbox.one(Vertices), inbox.one(Region).marks
     for mended in inbox.each(VertexEvidence):
         table.assign(mended.key, lead=mended.lead)
-    doubts = inbox.joined(Doubts, Doubts())
-    wanted = Index(doubts.communities).places(table.label) >= 0
-    wanted[table.places(doubts.keys)] = True
+    wanted = inbox.joined(Doubts).marks(table)
     for communities in inbox.each(CommunityVolumes):
         places = Index(communities.label).places(table.label)
         wanted |= may_be_active(table, communities.volumes.take(places, axis=0), objective, drift)

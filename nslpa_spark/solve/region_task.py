@@ -9,10 +9,11 @@ from typing import NamedTuple
 import numpy as np
 
 from nslpa_spark.graph.changes import RemovedArcs, Touched
-from nslpa_spark.graph.vertices import LabelChanges, VertexEvidence, spare_labels
+from nslpa_spark.graph.vertices import LabelChanges, VertexEvidence, Vertices, spare_labels
 from nslpa_spark.graph.views import Evidence
-from nslpa_spark.kernels.arrays import best_by, least_by, sum_by
+from nslpa_spark.kernels.arrays import best_by, least_by, reduce_by, sum_by
 from nslpa_spark.kernels.bounds import bounded
+from nslpa_spark.kernels.depths import UNREACHED
 from nslpa_spark.kernels.index import Index, factorize
 from nslpa_spark.kernels.jit import Array
 from nslpa_spark.kernels.partition import NO_KEYS, Partition
@@ -31,7 +32,7 @@ from nslpa_spark.solve.mending import greatest_fall, mend_depths, mend_edge_sums
 from nslpa_spark.solve.reduced import RegionGraph, Rests, summed_rests
 
 FOLLOW_UPS = 2  # rounds that follow moves up once a size limit has had to act, since vertices may then stay active
-WHOLE_REST_ARCS = 256  # a smaller rest whose depths fail is looked up whole. Each round takes four times as many
+DEEP_ROUND = 3  # a branch that is still coming loose then may be long, so all that lies as deep is looked up at once
 
 
 class Round(NamedTuple):
@@ -43,10 +44,18 @@ class Round(NamedTuple):
 
 
 class Doubts(NamedTuple):
-    """The vertices, and the whole communities, that must join the region."""
+    """The vertices that must join the region: some by key, and some communities' from a least depth on."""
 
     keys: Array = NO_KEYS
     communities: Array = NO_KEYS
+    depths: Array = NO_KEYS
+
+    def marks(self, table: Vertices) -> Array:
+        labels, codes = factorize(self.communities)
+        least = np.r_[reduce_by(np.minimum, codes, self.depths, len(labels)), UNREACHED]
+        marks = table.depth >= least[Index(labels).places(table.label)]
+        marks[table.places(self.keys)] = True
+        return marks
 
 
 class CommunityVolumes(NamedTuple):
@@ -122,8 +131,9 @@ def solve_round(this: Round, inbox: Inbox) -> Iterator[Envelope]:
     columns, doubts = _mended(solved, inbox.joined(RemovedArcs), this._replace(evidence=evidence), drift)
     for message in (*columns, Doubts(doubts.keys)):
         yield from to_owners(message[0], this.partitions, message)
-    whole = np.unique(np.r_[doubts.communities, inexact, solved.unsettled_rests(options.bounds().least)])
-    yield from (Envelope(part, Doubts(communities=whole)) for part in shares)
+    whole = np.unique(np.r_[inexact, solved.unsettled_rests(options.bounds().least)])
+    for message in (doubts._replace(keys=NO_KEYS), Doubts(NO_KEYS, whole, np.zeros_like(whole))):
+        yield from (Envelope(part, message) for part in shares)
 
     if options.refine and not evidence.is_bounded:
         yield Envelope(0, links := solved.links(links))
@@ -144,12 +154,12 @@ def solve_round(this: Round, inbox: Inbox) -> Iterator[Envelope]:
 
 def _mended(solved: _Solved, removed: RemovedArcs, this: Round, drift: float) -> tuple[list[NamedTuple], Doubts]:
     """Return the vertex table's new columns, and the vertices and communities outside whose evidence fails."""
-    region, labels, table, rests = solved.region, solved.labels, solved.region.table, solved.region.rests
+    region, labels, table = solved.region, solved.labels, solved.region.table
     objective = solved.objective if this.options.refine else None
 
     depths, is_unsupported, rootless = mend_depths(region, labels, removed)
-    is_cheap = rests.arcs <= WHOLE_REST_ARCS * 4 ** (this.number - 1)
-    whole = np.r_[rootless, rests.label[is_cheap & np.isin(rests.label, table.label[is_unsupported])]]
+    loose = np.flatnonzero(is_unsupported & (this.number >= DEEP_ROUND))
+    communities, from_depths = np.r_[rootless, table.label[loose]], np.r_[np.zeros_like(rootless), table.depth[loose]]
     sums, is_inexact = mend_edge_sums(region, labels)
     is_doubted = is_unsupported | is_inexact
 
@@ -164,7 +174,9 @@ def _mended(solved: _Solved, removed: RemovedArcs, this: Round, drift: float) ->
     moved = LabelChanges(table.key, labels, np.zeros(len(labels), np.uint8))
     columns: list[NamedTuple] = [moved, sums, VertexEvidence(table.key, leads, depths)]
     is_touched = region.is_looked_up | is_beside_change
-    return [selected(message, is_touched) for message in columns], Doubts(table.key[is_doubted], whole)
+    return [selected(message, is_touched) for message in columns], Doubts(
+        table.key[is_doubted], communities, from_depths
+    )
 
 
 def _solve(

@@ -109,7 +109,7 @@ def check_links(state, graph, labels):
 def test_drawn_batches_keep_every_promise_and_leave_true_evidence(seed, monkeypatch):
     mirror = DrawnForRegions(seed)
     monkeypatch.setattr(region, "LOW_DEGREE", mirror.draw.choice([1, 4, 256]))
-    monkeypatch.setattr(region_task, "WHOLE_REST_ARCS", mirror.draw.choice([0, 0, 256]))
+    monkeypatch.setattr(region_task, "DEEP_ROUND", mirror.draw.choice([100, 3, 1]))
     given = mirror.rows, mirror.weighted, mirror.listed, mirror.earlier, mirror.fixed
     state, options = LocalState(*given, exchange=SparkLikeExchange, **mirror.options), mirror.options
     levels, used = mirror.check_result(state.rows, state.report), set()
