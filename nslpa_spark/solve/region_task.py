@@ -129,8 +129,9 @@ def solve_round(this: Round, inbox: Inbox) -> Iterator[Envelope]:
     if options.refine:
         drift += greatest_fall(region, graph, solved.distinct, solved.volumes, objective)
     columns, doubts = _mended(solved, inbox.joined(RemovedArcs), this._replace(evidence=evidence), drift)
-    for message in (*columns, Doubts(doubts.keys)):
-        yield from to_owners(message[0], this.partitions, message)
+    for column in columns:
+        yield from to_owners(column[0], this.partitions, column)
+    yield from to_owners(doubts.keys, this.partitions, Doubts(doubts.keys))
     whole = np.unique(np.r_[inexact, solved.unsettled_rests(options.bounds().least)])
     for message in (doubts._replace(keys=NO_KEYS), Doubts(NO_KEYS, whole, np.zeros_like(whole))):
         yield from (Envelope(part, message) for part in shares)

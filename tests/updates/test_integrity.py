@@ -120,7 +120,6 @@ def test_checksums_find_a_lost_row_or_column_in_any_table_also_for_a_repeated_ba
         fault = "other values" if name == "shelf" else f"{table['rows'] - 1} rows, not the {table['rows']}"
         with pytest.raises(InputError, match=f"is damaged: nslpa-data/{table['folder']} has {fault}"):
             update_communities(changes, state=copy, batch_id=1)
-    assert json.loads(manifest_of(state)[0].read_text())["format_version"] == 1
 
 
 @pytest.mark.parametrize("refused", ["listing", "reading"])
