@@ -1,6 +1,5 @@
 """A state is called damaged if it is, and only then. The released state, used here, has no checksums."""
 
-import json
 import os
 import shutil
 from dataclasses import replace
