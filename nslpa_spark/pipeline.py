@@ -45,7 +45,8 @@ def find_communities(graph: GraphView) -> Outcome:
     """Run every stage between loading and committing. None of them needs Spark, so any exchange will do."""
     context, options = graph.context, graph.context.options
 
-    # Solve, constrain and measure. An update repairs its overlaps, and then tries to stay near its changes.
+    # Solve, constrain and measure. An update first tries to stay near its changes. If it cannot, it makes a pass over
+    # the whole graph from the stored communities, and where it has set `is_rebuild`, also a new draft and a new index.
     solution = solve_near_changes(graph) if isinstance(graph, ChangedGraph) else None
     if solution is None:
         whole = graph.packed  # this builds the partitions and counts the overlaps

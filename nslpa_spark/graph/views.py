@@ -57,7 +57,7 @@ class Evidence:
 
     drift: float = 0.0
     links: int = 0  # their number
-    too_small: int = 0  # the communities that the size limits had to mend
+    too_small: int = 0  # the most communities that the size limit has had to mend at once
     too_large: int = 0
     levels: tuple[LevelTotals, ...] = ()  # below level 0
 
@@ -66,7 +66,7 @@ class Evidence:
         return replace(Evidence(**fields), levels=tuple(LevelTotals(*level) for level in fields["levels"]))
 
     @property
-    def is_bounded(self) -> bool:
+    def limit_has_acted(self) -> bool:
         """Whether a size limit has had to act, so that vertices may be active and merges may gain."""
         return bool(self.too_small or self.too_large)
 

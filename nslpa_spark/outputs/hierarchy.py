@@ -16,7 +16,6 @@ import pyarrow as pa
 from nslpa_spark.graph.vertices import Labels, Paths
 from nslpa_spark.graph.views import LevelTotals
 from nslpa_spark.kernels.arrays import offsets
-from nslpa_spark.kernels.index import factorize
 from nslpa_spark.kernels.superstep import Rule
 from nslpa_spark.outputs.level_ids import Ancestors, identify_levels
 from nslpa_spark.report import Level
@@ -87,16 +86,21 @@ def rows(inbox: Inbox) -> list[pa.RecordBatch]:
     return as_batches({"key": keys, "level": levels.astype(np.int32), "community": paths.ids, "parent": parents})
 
 
-def divide(work: Work, vote: Rule, communities: int, top: Assignment) -> tuple[Messages, tuple[list[Height], bool]]:
-    """Return `Ancestors`, the heights that have more than so many `communities`, and whether the leaves converged."""
+def divide(
+    work: Work, vote: Rule, communities: int, top: Assignment, wanted: int | None = None
+) -> tuple[Messages, tuple[list[Height], bool]]:
+    """Return `Ancestors`, their heights, and whether the leaves converged.
+
+    The heights are those with more than so many `communities`, unless their number is `wanted`.
+    """
     start = Assignment(top.context, graph_inside(top, overlaps=vote.c > 0))
     leaves = start.propagated(work, vote, work.max_supersteps).connected()
     converged = work.converged
-    if leaves.count == communities:
+    if leaves.count == communities and not wanted:
         return leaves.messages or leaves.labels, ([], converged)
     rule = Rule(0.0, vote.seed, top.graph.objective)
     ancestors, heights = in_one_task(
-        contracted(leaves), partial(_ancestors, work, rule, communities, top.partitions), overlaps=False
+        contracted(leaves), partial(_ancestors, work, rule, communities, wanted, top.partitions), overlaps=False
     )
     nodes = top.exchange.run(
         _take_ancestors, leaves.labels, look_up(top.exchange, ancestors.only(Entries), own_labels_of, leaves.labels)
@@ -104,25 +108,18 @@ def divide(work: Work, vote: Rule, communities: int, top: Assignment) -> tuple[M
     return nodes, ([Height.of(leaves), *heights], converged)
 
 
-def with_heights(heights: int, inbox: Inbox) -> Iterator[Envelope]:
-    """Cut a single partition's `Ancestors` to so many heights, or repeat the highest. Without any, `Labels` serve."""
-    top = inbox.one(Labels)
-    numbers = inbox.joined(Ancestors, Ancestors(top.key, factorize(top.label)[1][:, np.newaxis])).numbers
-    sources = np.minimum(np.arange(heights), numbers.shape[1] - 1)
-    yield inbox.keep(Ancestors(top.key, numbers[:, sources] - ((np.arange(heights) - sources) << _HEIGHT_BITS)))
-
-
 def _ancestors(
-    work: Work, rule: Rule, communities: int, partitions: int, leaves: Assignment
+    work: Work, rule: Rule, communities: int, wanted: int | None, partitions: int, leaves: Assignment
 ) -> tuple[Messages, list[Height]]:
     """Merge on the graph of the leaves. Return each leaf's communities as `Entries` among so many `partitions`."""
 
-    def merge(level: Assignment, _: int) -> tuple[Assignment, bool]:
+    def merge(level: Assignment, height: int) -> tuple[Assignment, bool]:
         merged = level.propagated(work, rule, LEVEL_SUPERSTEPS).connected()
-        return merged, communities < merged.count < level.graph.vertices
+        return merged, height + 1 < wanted if wanted else communities < merged.count < level.graph.vertices
 
+    # The level at place i is on the communities of height i.
     first, goes_on = merge(leaves, 0)
-    levels = multilevel(first, merge) if goes_on else [first]  # the one at place i is on the communities of height i
+    levels = multilevel(first, lambda level, depth: merge(level, depth + 1)) if goes_on else [first]
     entries: Messages | None = None
     for height, level in reversed(list(enumerate(levels))):
         above = [look_up(level.exchange, entries, own_labels_of, level.labels)] if entries else []

@@ -29,14 +29,15 @@ from nslpa_spark.kernels.superstep import Rule
 from nslpa_spark.objective import Objective
 from nslpa_spark.options import Options
 from nslpa_spark.outputs.communities import Communities
-from nslpa_spark.outputs.hierarchy import Hierarchy, divide, with_heights
+from nslpa_spark.outputs.hierarchy import Hierarchy, divide
 from nslpa_spark.outputs.level_ids import Ancestors, identify_levels
+from nslpa_spark.platform.progress import log
 from nslpa_spark.runtime.aggregate import answers, reduce_by_label
 from nslpa_spark.runtime.local import LocalExchange
 from nslpa_spark.runtime.messages import Envelope, Inbox, concatenated, lists_to_owners, selected, to_driver
-from nslpa_spark.solve import reconnect
 from nslpa_spark.solve.assignment import Assignment, Work
 from nslpa_spark.solve.measure import Measures
+from nslpa_spark.solve.reconnect import TooFarError, require_near
 
 TOTAL_RANGE = 4  # once the graph's weight has grown or shrunk so many times, the stored totals are too inexact
 
@@ -65,21 +66,32 @@ class LevelChanges(NamedTuple):
 
 def mend_hierarchy(graph: ChangedGraph, communities: Communities, measures: Measures) -> Hierarchy | None:
     """Return None if all levels must be made again."""
+    try:
+        return _mended(graph, communities, measures)
+    except TooFarError as cause:
+        log.info("This batch makes all levels again, since %s.", cause)
+        return None
+
+
+def _mended(graph: ChangedGraph, communities: Communities, measures: Measures) -> Hierarchy:
     options, exchange, stored = graph.context.options, graph.exchange, graph.evidence.levels if graph.evidence else ()
-    if not stored or not 1 / TOTAL_RANGE < measures.strength / (stored[0].total or np.inf) < TOTAL_RANGE:
-        return None
-    if graph.repaired is None or (options.leaf_vote()[0] > 0 and not graph.has_overlaps):  # the state has no overlaps
-        return None
+    if not stored:
+        raise TooFarError("the state has none below level 0")
+    if not 1 / TOTAL_RANGE < measures.strength / (stored[0].total or np.inf) < TOTAL_RANGE:
+        raise TooFarError("the graph's weight has changed much")
+    if graph.repaired is None or (options.leaf_vote()[0] > 0 and not graph.has_overlaps):
+        raise TooFarError("the state has no overlaps")
     with graph.context.progress.phase("divide", "the levels that the batch touches"), exchange.scope() as kept:
         table = [graph.applied.only(Vertices), communities.messages.only(Labels)]
         changed = graph.applied.only(Touched), graph.repaired.only(Triangles)
         touched = reduce_by_label(exchange, np.add, partial(_touches, graph.weighted), *table, *changed)
         chosen = exchange.run(partial(_choose, graph.weighted), *table, touched)
         vertices, arcs = chosen.total(LookupStatistics)
-        if not reconnect.is_near(graph, arcs) or max(vertices, arcs) > 2 * sizing.SINGLE_TASK_EDGES:
-            return None
+        require_near(graph, arcs)
+        if max(vertices, arcs) > 2 * sizing.SINGLE_TASK_EDGES:
+            raise TooFarError("the communities that it touches do not fit one task")
         rows = graph.index.look_up(chosen), chosen, graph.delta, graph.applied.only(ArcChanges), *graph.earlier_levels
-        task = exchange.resized(1, 0)
+        task = exchange.single_task()
         with graph.index.reading():
             gathered = task.deliver(exchange.step(partial(_send, options.leaf_vote()[0] > 0), *rows))
         step = partial(_divide, options, stored[0].total, len(stored), communities.next_id, exchange.partitions)
@@ -91,7 +103,7 @@ def mend_hierarchy(graph: ChangedGraph, communities: Communities, measures: Meas
         ]
         counts = [measures.communities, *(level.communities for level in levels)]
         if not changes.converged or any(above >= below for above, below in pairwise(counts)):
-            return None
+            raise TooFarError("a level has not converged, or no longer divides the one above")
         kept.append(paths := exchange.run(_replace_paths, *graph.earlier_levels, chosen.only(Lookup), divided))
     return Hierarchy.of(paths, measures, levels, converged=True, next_id=changes.next_id)
 
@@ -139,8 +151,8 @@ def _divide(
         built = exchange.send(sent)
         packed = replace(Graph.of(exchange, built, weighted=len(graph.weights) > 0, objective=objective), counted=built)
         top = Assignment(Context(options), packed, built)
-        nodes, (_, converged) = divide(work, vote, len(np.unique(members.community)), top)
-        ancestors = exchange.step(partial(with_heights, heights), nodes.only(Ancestors), top.labels)
+        nodes, (_, converged) = divide(work, vote, len(np.unique(members.community)), top, wanted=heights)
+        ancestors = nodes.only(Ancestors)
         named, next_id = identify_levels(top, ancestors, [exchange.send([inbox.keep(earlier)])], first_new_id)
         paths = exchange.inboxes(named)[0].one(Paths)
     yield from lists_to_owners(NewPaths(*paths), partitions)

@@ -56,6 +56,10 @@ class Exchange(ABC):
         """Run a step now, and deliver its messages."""
         return self.deliver(self.step(step, *inputs))
 
+    def single_task(self) -> Exchange:
+        """Return an exchange of one partition, for steps that read all that was sent to partition 0."""
+        return self.resized(partitions=1, edges=0)
+
     @abstractmethod
     def step(self, step: Step, *inputs: Messages) -> Messages:
         """Return what `step` makes of each partition's inbox. It may be computed only when used, and at each use."""

@@ -1,7 +1,8 @@
 """The *evidence* that a large state keeps under `refine` or size limits, so that an update can leave most of it alone.
 
-lead     for each vertex, a lower bound on its own community's votes less its best rival's score. While that covers its
-         own null-model term, the vertex is not active
+lead     for each vertex, a lower bound on its own community's votes less its best rival's score, which counts as at
+         least 0. While that covers its own null-model term, the vertex is not active. It is stored as a share of the
+         vertex's strength, plus the drift at that time
 drift    how far any community's null-model term may have fallen since the leads were found, per unit of volume
 depth    for each vertex, as in `kernels.depths`
 links    the edges between communities, which show whether two should merge
@@ -29,6 +30,7 @@ from nslpa_spark.kernels.jit import Array
 from nslpa_spark.kernels.partition import NO_KEYS, NO_WEIGHTS, Partition, strengths, volumes_of
 from nslpa_spark.kernels.superstep import FIXED, SURVEY_MARGIN, Labelling, Rule, find_leads
 from nslpa_spark.objective import Objective
+from nslpa_spark.platform.progress import log
 from nslpa_spark.runtime.aggregate import answers, reduce_by_label
 from nslpa_spark.runtime.messages import Envelope, Inbox, lists_to_owners, stored_as, to_driver, to_owners
 from nslpa_spark.solve import connectivity
@@ -77,10 +79,10 @@ def with_evidence(solution: Solution, start: Assignment) -> Solution:
         return solution
     if Schedule(graph.vertices, graph.arcs, graph.partitions).fits_one_task:
         return solution
-    if max(part.internal_edges for part in solution.measures.parts) > max(
-        connectivity.LINKS_PER_TASK, graph.arcs / graph.partitions
-    ):
-        return solution  # no task could search so large a community
+    most_at_one_owner = max(part.internal_edges for part in solution.measures.parts)
+    if most_at_one_owner > max(connectivity.LINKS_PER_TASK, graph.arcs / graph.partitions):
+        log.info("Updates will pass over the whole graph, since its largest communities do not fit one task.")
+        return solution
     figures = solution.size_bounds or {}
     evidence = Evidence(too_small=figures.get("too_small") or 0, too_large=figures.get("too_large") or 0)
     objective = graph.objective if options.refine else None
@@ -88,9 +90,10 @@ def with_evidence(solution: Solution, start: Assignment) -> Solution:
         inputs = [*graph.messages(), *replace(start, messages=solution.columns[0]).with_ghosts()]
         if objective:
             inputs.append(reduce_by_label(exchange, np.add, partial(_volumes, objective), *inputs))
-        sent = exchange.step(partial(_send, objective, options.refine and not evidence.is_bounded), *inputs)
+        sent = exchange.step(partial(_send, objective, options.refine and not evidence.limit_has_acted), *inputs)
         found = exchange.run(_search, sent)
     if (links := found.total(LinkStatistics).links) > sizing.SINGLE_TASK_EDGES:
+        log.info("Updates will pass over the whole graph, since the links between communities do not fit one task.")
         return solution
     columns = [*solution.columns, found.only(VertexEvidence)]
     evidence = replace(evidence, links=links)

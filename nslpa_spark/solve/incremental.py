@@ -31,7 +31,7 @@ from nslpa_spark.solve.supersteps import sweep_gathered
 from nslpa_spark.solve.trials import Solution, size_figures
 from nslpa_spark.solve.votes import VoteStatistics, ask_for_ends, describe_ends
 
-REBUILD_SHARE = 0.05  # of the edges; once so many rows have changed, a refined state is cut along a new draft
+REBUILD_SHARE = 0.05  # of the edges; once so many rows have changed, a refined or a bounded state is rebuilt
 MOST_SUPERSTEPS = 12  # each carries a label one edge further; for longer ways, a whole run has wide supersteps
 
 
@@ -45,7 +45,8 @@ def solve_near_changes(graph: ChangedGraph) -> Solution | None:
     try:
         if graph.rebuild_reason:
             raise TooFarError(graph.rebuild_reason)
-        if options.refine and graph.stored.churn + batch.churn > REBUILD_SHARE * batch.arcs / 2:
+        may_lag = options.refine or (graph.evidence is not None and graph.evidence.limit_has_acted)
+        if may_lag and graph.stored.churn + batch.churn > REBUILD_SHARE * batch.arcs / 2:
             raise TooFarError("much has changed since the last time")
         require_near(graph, batch.work)
         repaired = graph.repair_overlaps()
@@ -90,6 +91,7 @@ class IndexPropagation(Propagation):
 def _in_region(graph: ChangedGraph, repaired: Messages) -> Solution | None:
     options = graph.context.options
     if graph.evidence is None:
+        log.info("This batch takes a pass over the whole graph, since the state has no evidence to spare that.")
         return None
     try:
         with graph.context.progress.phase("propagate", "in the region round the changes"):

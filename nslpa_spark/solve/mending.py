@@ -39,14 +39,16 @@ def mend_depths(region: RegionGraph, labels: Array, removed: RemovedArcs) -> tup
     searched = searched_depths(inner.indptr, inner.neighbours, table.key[own], labels[own], table.fixed[own])
     depths = np.r_[np.where(np.isin(labels[own], region.rests.label), mended, searched), table.depth[size:]]
 
+    # A vertex outside is connected by way of some neighbour that is less deep. `lower` may have relied on `upper`,
+    # which has moved, has become as deep, or has lost the edge.
     sank = np.flatnonzero(~stayed[src] | (depths[src] >= table.depth[dst]))
     upper, lower = (
         np.r_[src[sank], region.index.places(removed.src)],
         np.r_[dst[sank], region.index.places(removed.dst)],
     )
-    rested = table.was_present[upper] & (table.label[upper] == table.label[lower])
+    shared_community = table.was_present[upper] & (table.label[upper] == table.label[lower])
     unsupported = np.zeros(len(labels), np.bool_)
-    unsupported[lower[rested & (table.depth[upper] < table.depth[lower])]] = True
+    unsupported[lower[shared_community & (table.depth[upper] < table.depth[lower])]] = True
     return depths, unsupported & ~region.is_looked_up, rootless
 
 
@@ -76,7 +78,9 @@ def mend_edge_sums(region: RegionGraph, labels: Array) -> tuple[EdgeSums, Array]
 def wear_leads(region: RegionGraph, labels: Array, drift: float, unit_term: float) -> tuple[Array, Array]:
     """Take off each lead the most that the batch and the moves can have cost it, and mark the vertices beside those.
 
-    `unit_term` is the greatest null-model term per unit of volume. The leads in the region become 0.
+    A changed edge shifts its weight in votes, and changes each rival's null-model term by at most its weight times
+    `unit_term`, the greatest such term per unit of volume before or after the batch. A neighbour that moves may take
+    its vote from the own community to the rival. The leads in the region become 0.
     """
     table, changes, (src, dst, weights) = region.table, region.changes, region.arcs
     moved, ends = np.flatnonzero((labels != table.label)[src]), region.index.places(changes.src)

@@ -100,12 +100,8 @@ def choose_lookup(graph: ChangedGraph, labels: LabelLayers, *named: Messages) ->
     return graph.exchange.run(partial(_choose, labels.reader), graph.applied.only(Degrees), *labels.own, *named)
 
 
-def is_near(graph: ChangedGraph, arcs: float) -> bool:
-    return arcs <= max(NEAR_ARCS, NEAR_SHARE * graph.batch.arcs)
-
-
 def require_near(graph: ChangedGraph, arcs: float) -> None:
-    if not is_near(graph, arcs):
+    if arcs > max(NEAR_ARCS, NEAR_SHARE * graph.batch.arcs):
         raise TooFarError("it reaches much of the graph")
 
 

@@ -33,7 +33,7 @@ from nslpa_spark.runtime.messages import Envelope, Inbox, selected, to_driver, t
 from nslpa_spark.solve.evidence import may_be_active
 from nslpa_spark.solve.reconnect import TooFarError, WantedVertices, require_all, require_near
 from nslpa_spark.solve.reduced import KnownVertices, Rests, rests_of
-from nslpa_spark.solve.region_task import CommunityVolumes, Doubts, RegionStatistics, Round, solve_round
+from nslpa_spark.solve.region_task import CommunityVolumes, Doubts, RegionStatistics, Round, TooMuchWeight, solve_round
 
 MOST_ROUNDS = 12
 LOW_DEGREE = 32  # an end of a changed edge with more neighbours is looked up only if its evidence fails
@@ -58,7 +58,6 @@ class SolvedRegion(NamedTuple):
 def solve_region(graph: ChangedGraph, evidence: Evidence, repaired: Messages) -> SolvedRegion:
     """Raise TooFarError if the region outgrows a task, or keeps growing."""
     exchange, options, table = graph.exchange, graph.context.options, graph.applied.only(Vertices)
-    task = exchange.resized(1, 0)
     ends = graph.applied.only(Touched), repaired.only(Labels)
     chosen = exchange.run(partial(_choose_first, options.objective(), options.refine), table, *ends)
     gathered, arcs = list[Messages](), 0
@@ -74,17 +73,18 @@ def solve_region(graph: ChangedGraph, evidence: Evidence, repaired: Messages) ->
         gathered.append(_gather(graph, chosen, is_first=number == 1))
 
         step = partial(solve_round, Round(number, options, evidence, graph.first_new_id, exchange.partitions))
-        solved = exchange.deliver(task.step(step, *gathered, chosen.only(Rests), *graph.links))
-        if not (found := solved.statistics(RegionStatistics)):
+        solved = exchange.deliver(exchange.single_task().step(step, *gathered, chosen.only(Rests), *graph.links))
+        if solved.statistics(TooMuchWeight):
             raise TooFarError("it changes much of the weight")
-        (result,) = found
+        (result,) = solved.statistics(RegionStatistics)
         require_all(result.arcs, arcs)
         if options.refine:
             check_range(result.lightest, result.total)
 
-        step, earlier = partial(_choose_more, options.objective(result.total), result.drift), chosen
-        chosen = exchange.run(step, table, earlier.only(Region), solved.only(Doubts, CommunityVolumes, VertexEvidence))
-        exchange.release(earlier)
+        region = chosen.only(Region)
+        step = partial(_choose_more, options.objective(result.total), result.drift)
+        chosen = exchange.run(step, table, region, solved.only(Doubts, CommunityVolumes, VertexEvidence))
+        exchange.release(region)
         if not chosen.total(LookupStatistics).vertices:
             break
         exchange.release(solved)
@@ -100,7 +100,7 @@ def _gather(graph: ChangedGraph, chosen: Messages, is_first: bool) -> Messages:
     rows = graph.index.look_up(chosen), chosen.only(Lookup), graph.delta
     asked = exchange.step(partial(_ask, graph.has_overlaps and not options.refine), *rows, *batch)
     with graph.index.reading():
-        return exchange.resized(1, 0).deliver(exchange.step(_tell, asked, graph.applied.only(Vertices)))
+        return exchange.single_task().deliver(exchange.step(_tell, asked, graph.applied.only(Vertices)))
 
 
 def _choose_first(objective: Objective, has_leads: bool, inbox: Inbox) -> Iterator[Envelope]:

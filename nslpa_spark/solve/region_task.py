@@ -65,6 +65,12 @@ class CommunityVolumes(NamedTuple):
     volumes: Array
 
 
+class TooMuchWeight(NamedTuple):
+    """The batch changes so much weight that the earlier volumes cannot be told from the present ones."""
+
+    weight: float
+
+
 class RegionStatistics(NamedTuple):
     arcs: int
     changes: int
@@ -110,15 +116,15 @@ class _Solved:
 
 
 def solve_round(this: Round, inbox: Inbox) -> Iterator[Envelope]:
-    """It sends nothing if the batch changes so much weight that the earlier volumes cannot be told."""
     options, shares = this.options, dict(inbox.from_each(Rests))
     region = RegionGraph.read(inbox, summed_rests(concatenated([*shares.values()])))
     objective = options.objective(float(region.table.strengths[: region.size].sum() + region.rests.volumes.sum()))
     weights = region.changes.weight
-    if np.abs(weights).sum() > objective.total / 2:
+    if (changed := np.abs(weights).sum()) > objective.total / 2:
+        yield to_driver(TooMuchWeight(changed))
         return
     links, inexact = CommunityLinks(), NO_KEYS
-    if options.refine and not this.evidence.is_bounded:
+    if options.refine and not this.evidence.limit_has_acted:
         links, inexact = region.links_between_rests(inbox.joined(CommunityLinks))
     graph = region.reduced(links, objective, holds_rests=not options.refine)
     found, evidence = _solve(graph, region, inbox.joined(Touched).reweighed, objective, this)
@@ -136,7 +142,7 @@ def solve_round(this: Round, inbox: Inbox) -> Iterator[Envelope]:
     for message in (doubts._replace(keys=NO_KEYS), Doubts(NO_KEYS, whole, np.zeros_like(whole))):
         yield from (Envelope(part, message) for part in shares)
 
-    if options.refine and not evidence.is_bounded:
+    if options.refine and not evidence.limit_has_acted:
         yield Envelope(0, links := solved.links(links))
         yield from (Envelope(part, solved.volumes_of(theirs)) for part, theirs in shares.items() if len(theirs.label))
     yield to_driver(
@@ -146,7 +152,7 @@ def solve_round(this: Round, inbox: Inbox) -> Iterator[Envelope]:
             total=objective.total,
             lightest=weights.min(where=weights > 0, initial=np.inf),
             drift=drift,
-            links=0 if evidence.is_bounded else len(links.src),
+            links=0 if evidence.limit_has_acted else len(links.src),
             too_small=evidence.too_small,
             too_large=evidence.too_large,
         )
@@ -165,11 +171,12 @@ def _mended(solved: _Solved, removed: RemovedArcs, this: Round, drift: float) ->
     is_doubted = is_unsupported | is_inexact
 
     label_volumes = solved.volumes.take(Index(solved.distinct).places(labels), axis=0)
-    unit_term = objective.unit_terms(solved.volumes).max() if objective else 0.0
+    fall = drift - this.evidence.drift
+    unit_term = objective.unit_terms(solved.volumes).max() + fall if objective else 0.0
     leads, is_beside_change = wear_leads(region, labels, this.evidence.drift, unit_term)
     if objective:
         leads[: region.size] = leads_of(region.partition, labels, label_volumes, objective, drift)
-    if not this.evidence.is_bounded or this.number <= FOLLOW_UPS:
+    if not this.evidence.limit_has_acted or this.number <= FOLLOW_UPS:
         is_doubted |= is_beside_change & may_be_active(table._replace(lead=leads), label_volumes, objective, drift)
 
     moved = LabelChanges(table.key, labels, np.zeros(len(labels), np.uint8))
@@ -183,21 +190,19 @@ def _mended(solved: _Solved, removed: RemovedArcs, this: Round, drift: float) ->
 def _solve(
     graph: Partition, region: RegionGraph, reweighed: Array, objective: Objective, this: Round
 ) -> tuple[Array, Evidence]:
-    """Return the nodes' labels. As in a run, the size limits act only if the result without them breaks one."""
+    """Return the nodes' labels. As in a run, the size limits act only once a result without them has broken one."""
     table, rests, evidence, bounds = region.table, region.rests, this.evidence, this.options.bounds()
     ((c, seed),) = this.options.trials()
     rule = Rule(0.0, seed, objective) if this.options.refine else Rule(c if len(graph.overlaps) else 0.0, seed)
     keeps_ties = region.of_nodes(~np.isin(table.key, reweighed), np.ones(len(rests.label), np.bool_))
     flags = region.of_nodes(table.fixed, rests.fixed) * np.uint8(FIXED) | keeps_ties * np.uint8(KEEPS_TIES)
     start = Labelling(region.of_nodes(table.label, rests.label), flags)
-    if not evidence.is_bounded:
-        labels = bounded(graph, start, rule, Bounds())
-        distinct, codes = factorize(labels)
-        sizes = sum_by(codes, graph.sizes, len(distinct))
-        small, large = int((sizes < bounds.least).sum()), int((sizes > bounds.most).sum())
-        if not (evidence := replace(evidence, too_small=small, too_large=large)).is_bounded:
-            return labels, evidence
-    return bounded(graph, start, rule, bounds), evidence
+    labels = bounded(graph, start, rule, Bounds())
+    distinct, codes = factorize(labels)
+    sizes = sum_by(codes, graph.sizes, len(distinct))
+    small, large = int((sizes < bounds.least).sum()), int((sizes > bounds.most).sum())
+    evidence = replace(evidence, too_small=max(small, evidence.too_small), too_large=max(large, evidence.too_large))
+    return bounded(graph, start, rule, bounds) if evidence.limit_has_acted else labels, evidence
 
 
 def _with_earlier_labels(found: Array, region: RegionGraph, spare: Array) -> Array:

@@ -3,6 +3,7 @@
 import random
 from collections import Counter, defaultdict
 from fractions import Fraction
+from itertools import combinations
 
 import networkx as nx
 import pytest
@@ -125,7 +126,7 @@ def test_drawn_batches_keep_every_promise_and_leave_true_evidence(seed, monkeypa
             assert conductance == pytest.approx(reference.conductance(graph, groups[community]), rel=1e-6, abs=1e-300)
         if evidence := state.outcome.evidence:
             check_depths(state, graph, levels[0], mirror.fixed)
-            if options.get("refine") and not evidence.is_bounded:
+            if options.get("refine") and not evidence.limit_has_acted:
                 check_links(state, graph, levels[0])
             if options.get("refine") and not options["bipartite"]:
                 check_leads(state, graph, levels[0], options["resolution"])
@@ -168,6 +169,49 @@ def test_two_communities_merge_when_the_rest_of_the_graph_has_grown():
     state.update([(30, vertex) for vertex in range(10, 16)])
     assert state.outcome.solution.is_near
     assert state.communities[0] == state.communities[7]
+
+
+def test_a_vertex_moves_when_it_loses_an_edge_while_its_heavy_rival_shrinks(monkeypatch):
+    monkeypatch.setattr(region, "LOW_DEGREE", 4)
+    rival = [(u, v, 600_000 / 90) for u, v in combinations(range(10), 2)]
+    home = [(u, v, 1.0) for u, v in combinations(range(100, 140), 2)]
+    own = [(99, 100, 20.0), (99, 0, 60.5), *((99, u, 0.5) for u in range(101, 140))]
+    far = [(u + 1000, v + 1000, 400_000 / 425 / 56) for u, v in nx.caveman_graph(425, 8).edges]
+    state = LocalState([*rival, *home, *own, *far], weighted=True, refine=True)
+    assert state.communities[99] == state.communities[120]
+    state.update([], [own[0], *(row for row in rival if row[1] - row[0] in (1, 5, 9))])
+    assert state.outcome.solution.is_near
+    assert state.communities[99] == state.communities[0]
+
+
+def test_a_batch_that_only_repeats_edges_leaves_every_level_as_it_is():
+    rows, draw = list(nx.powerlaw_cluster_graph(6000, 3, 0.7, seed=1).edges), random.Random(1)
+    state = LocalState(rows, refine=True, hierarchy=True, max_size=200)
+    levels = sorted(state.rows("hierarchy"))
+    for _ in range(3):
+        state.update(draw.sample(rows, 3))
+        assert "packed" not in vars(state.graph)
+        assert sorted(state.rows("hierarchy")) == levels
+
+
+def test_the_report_counts_what_each_limit_has_mended_after_another_has_acted():
+    state = LocalState(rows_of(nx.caveman_graph(30, 8)), min_size=3, max_size=12)
+    state.update([(900, 901)])
+    state.update([(new, member) for new in range(500, 510) for member in range(8)])
+    state.update([(new, new + 1) for new in range(600, 610, 2)])
+    assert state.outcome.solution.is_near
+    bounds = state.report.size_bounds
+    assert bounds["too_large"] == 1
+    assert bounds["too_small"] == 6
+
+
+def test_a_state_whose_limit_has_acted_is_rebuilt_once_much_has_changed(monkeypatch):
+    monkeypatch.setattr(incremental, "REBUILD_SHARE", 0.05)
+    state, pairs = LocalState(rows_of(nx.caveman_graph(30, 8)), min_size=3), [(v, v + 1) for v in range(600, 660, 2)]
+    state.update(pairs)
+    assert state.report.size_bounds["too_small"] == 30
+    state.update([], pairs)
+    assert state.report.size_bounds["too_small"] == 0
 
 
 @pytest.mark.parametrize(
