@@ -147,6 +147,9 @@ class Vertices(NamedTuple):
 
     def with_keys(self, keys: Array) -> Vertices:
         """Return the table with a row for each of these distinct keys. A new row's other columns are 0."""
+        if not len(self.key):
+            zeros = (None if column is None else np.zeros(len(keys), column.dtype) for column in self)
+            return Vertices._make(zeros)._replace(key=np.sort(keys))
         new = np.sort(keys[self.places(keys) < 0])
         if not len(new):
             return self
@@ -157,7 +160,7 @@ class Vertices(NamedTuple):
 
     def assign(self, key: Array, **columns: Array | bool | None) -> None:
         """Set some columns in the rows of these keys."""
-        places = self.places(key)
+        places = slice(None) if np.array_equal(key, self.key) else self.places(key)
         for name, values in columns.items():
             if values is not None:
                 if name in StoredVertices._fields:

@@ -37,10 +37,11 @@ class Keys:
             return hashed(ids, self.salt).bitwiseAND(-2).bitwiseOR(F.when(is_dst(ids), 1).otherwise(0))
         return hashed(ids, self.salt) if self.are_hashed else ids.cast("long")
 
-    def with_keys(self, frame: DataFrame) -> DataFrame:
+    def with_keys(self, frame: DataFrame, tasks: int) -> DataFrame:
         """Add the `key` of each `id`, and `is_known`, which says whether `restored` can give the id back.
 
         The key is null if no state with such ids could ever have this one. A state's integers may widen.
+        The dictionary is hashed in so many `tasks`, since sorting ids costs several times as much.
         """
         id_type = self.id_type if self.are_hashed else T.LongType()
         ids = F.col("id") if frame.schema["id"].dataType == id_type else cast_exactly(id_type)
@@ -50,6 +51,7 @@ class Keys:
             return frame.withColumn("is_known", self._as_integer_id().isNotNull()).drop("own_id")
         known = self.dictionary.select(F.col("id").alias("own_id"), F.col("key").alias("known_key"))
         columns = {"key": F.coalesce("known_key", "key"), "is_known": F.col("known_key").isNotNull()}
+        frame, known = frame.repartition(tasks, "own_id"), known.repartition(tasks, "own_id").hint("shuffle_hash")
         return frame.join(known, "own_id", "left").withColumns(columns).drop("own_id", "known_key")
 
     def restored(self, frame: DataFrame, rows: int | None = None) -> DataFrame:

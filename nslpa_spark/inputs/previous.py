@@ -25,7 +25,7 @@ from nslpa_spark.runtime.spark import SparkExchange, writable
 
 @dataclass(frozen=True)
 class Previous:
-    rows: DataFrame  # materialised: `id`, `community`, `fixed`, any `path`, and what `Keys.with_keys` adds
+    rows: DataFrame  # materialised, as `_slim` makes them
     departed: DataFrame  # `id`, any `side`, and `previous`, of the vertices whose ids the graph does not know
     highest: int
     fingerprint: int  # of level 0, from which the labels start
@@ -41,25 +41,24 @@ class Previous:
         return exchange.send(partial(_to_owners, exchange.partitions), rows)
 
 
-def read_previous(frame: DataFrame, keys: Keys, store: Store) -> Previous:
+def read_previous(frame: DataFrame, keys: Keys, store: Store, tasks: int) -> Previous:
     """`frame` has `id`, `community`, `fixed` and, if it is a hierarchy, `level`."""
     if all(isinstance(kind, StringType) for kind in (frame.schema["id"].dataType, keys.id_type)):
         frame = frame.withColumn("id", F.col("id").cast(keys.id_type))  # the graph's collation says which ids are equal
     is_hierarchy = "level" in frame.columns
     with store.scope() as kept:
-        rows = store.materialise(
-            keys.with_keys(_with_paths(frame) if is_hierarchy else _one_per_id(frame)), eager=False
-        )
+        by_id = frame.repartition(tasks, "id")  # nearly all ids are there once, so summing up first would not pay
+        rows = keys.with_keys(_with_paths(by_id) if is_hierarchy else _one_per_id(by_id), tasks)
+        rows = store.materialise(_slim(rows), eager=False)
         path = F.col("path") if is_hierarchy else F.array("community")
-        is_broken = F.col("id").isNull() | F.col("community").isNull()
         highest, levels, digest, broken = rows.agg(
             F.max(F.array_max(path)),
             F.max(F.size(path)),
-            F.bit_xor(F.xxhash64("id", "community", "fixed")),
-            F.count_if(is_broken),
+            F.bit_xor("digest"),
+            F.count_if("is_broken"),
         ).collect()[0]
         if broken:
-            _refuse_broken_ids(rows.where(is_broken), broken, keys)
+            _refuse_broken_ids(rows.where("is_broken"), broken, keys)
         if (levels or 1) > 1:
             _refuse_ids_at_several_levels(rows)
         kept.append(rows)
@@ -69,12 +68,18 @@ def read_previous(frame: DataFrame, keys: Keys, store: Store) -> Previous:
     return Previous(rows, departed, -1 if highest is None else highest, digest or 0, levels or 0, is_hierarchy)
 
 
+def _slim(rows: DataFrame) -> DataFrame:
+    """Add `is_broken` and `digest`. An `id` stays only where it may be shown, since text is dear to store."""
+    is_broken = F.col("id").isNull() | F.col("community").isNull()
+    rows = rows.withColumns({"is_broken": is_broken, "digest": F.xxhash64("id", "community", "fixed")})
+    return rows.withColumn("id", F.when(F.col("is_broken") | ~F.col("is_known"), F.col("id")))
+
+
 def _one_per_id(result: DataFrame) -> DataFrame:
     """Return a row for each id. It has no `community` if its rows disagree."""
     agree = (F.count("community") == F.count("*")) & (F.min("community") == F.max("community"))
     community = F.when(agree & (F.min("fixed") == F.max("fixed")), F.min("community"))
-    by_id = result.repartition("id").groupBy("id")  # nearly all ids are there once, so summing up first would not pay
-    return by_id.agg(community.alias("community"), F.max("fixed").alias("fixed"))
+    return result.groupBy("id").agg(community.alias("community"), F.max("fixed").alias("fixed"))
 
 
 def _with_paths(hierarchy: DataFrame) -> DataFrame:

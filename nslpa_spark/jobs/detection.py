@@ -11,7 +11,7 @@ from typing import Any
 from pyspark.sql import DataFrame, SparkSession
 
 from nslpa_spark.errors import InputError
-from nslpa_spark.graph.sizing import check_fit
+from nslpa_spark.graph.sizing import EDGES_PER_PARTITION, check_fit
 from nslpa_spark.graph.views import FreshGraph, IndexFacts, RowCounts
 from nslpa_spark.inputs.column_names import are_two_kinds
 from nslpa_spark.inputs.columns import is_collated
@@ -59,7 +59,8 @@ class Detection(Job[Inputs]):
             self.loaded = loaded = load(source, self.store, self.options.skip_invalid)
             kept += [loaded.keys.dictionary, *(messages.content.materialised for messages in loaded.messages)]
             if source.previous is not None:
-                self.previous = read_previous(source.previous, loaded.keys, self.store)
+                tasks = max(self.platform.cores(), math.ceil(loaded.rows / EDGES_PER_PARTITION))
+                self.previous = read_previous(source.previous, loaded.keys, self.store, tasks)
                 kept.append(self.previous.rows)
             if warning := look_alikes(loaded.keys.dictionary):
                 self.progress.warn(warning)

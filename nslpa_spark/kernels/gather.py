@@ -11,7 +11,7 @@ from nslpa_spark.kernels.arrays import group_by, offsets, reduce_by, sizes_of, t
 from nslpa_spark.kernels.hashing import owners
 from nslpa_spark.kernels.index import Index, ascending
 from nslpa_spark.kernels.jit import Array
-from nslpa_spark.kernels.partition import Partition, arc_codes, number
+from nslpa_spark.kernels.partition import Partition, arc_codes, number, sorting_order
 from nslpa_spark.kernels.superstep import (
     CHANGED,
     CHANGED_OR_DEFERRED,
@@ -96,7 +96,7 @@ def assembled(keys: Array, ghost_starts: Array, edges: Edges) -> Partition:
     """Build a partition from gathered edges."""
     known, size = Index(keys), ghost_starts[0]
     rows, senders = np.repeat(known.places(edges.receivers), edges.counts), known.places(edges.senders)
-    order = np.argsort(arc_codes(rows, senders)).astype(np.int32)
+    order = sorting_order(arc_codes(rows, senders))
     weights, overlaps = (take(values, order) for values in edges[3:])
     return Partition(keys, ghost_starts, offsets(sizes_of(rows, size)), take(senders, order), weights, overlaps)
 

@@ -21,6 +21,7 @@ from nslpa_spark.kernels.superstep import FIXED, KEEPS_TIES, Labelling, Rule
 
 CLIMBS = 3
 LARGE = 4_000_000  # arcs; a larger graph gets one climb, since each costs several sweeps
+FEW_MOVES = 0.002  # per vertex; after a climb with fewer, another gains next to nothing
 
 
 def move_and_merge(whole: Partition, state: Labelling, rule: Rule, splits_first: bool = False) -> tuple[Labelling, int]:
@@ -42,7 +43,7 @@ def climb_with_cuts(whole: Partition, state: Labelling, rule: Rule) -> tuple[Lab
     for climb in range(1 if len(whole.neighbours) > LARGE else CLIMBS):
         state, moved = _climb(whole, state, replace(rule, seed=rule.seed ^ (climb + 1)), cut=True)
         moves += moved
-        if not moved:
+        if moved <= FEW_MOVES * whole.size:
             break
     return state, moves
 

@@ -112,10 +112,24 @@ def arc_codes(rows: Array, neighbours: Array) -> Array:
     return rows.astype(np.int64) << 32 | neighbours
 
 
+def sorting_order(arcs: Array) -> Array:
+    """Return the int32 places that sort arc codes. Where a code has room for its place too, that is far quicker."""
+    rows, neighbours = arcs >> 32, arcs & 0xFFFFFFFF
+    place_bits, width = len(arcs).bit_length(), int(neighbours.max(initial=0)) + 1
+    if (int(rows.max(initial=0)) + 1) * width << place_bits > 2**64:
+        return np.argsort(arcs).astype(np.int32)
+    rows *= width
+    rows += neighbours
+    rows <<= place_bits
+    rows |= np.arange(len(arcs))
+    rows.view(np.uint64).sort()
+    return (rows & (1 << place_bits) - 1).astype(np.int32)
+
+
 def _merged_rows(arcs: Array, weights: Array, size: int) -> tuple[Array, Array, Array]:
     """`indptr`, `neighbours` and `weights` from arc codes, which it may reorder."""
     if len(weights):
-        order = np.argsort(arcs).astype(np.int32)
+        order = sorting_order(arcs)
         arcs, weights = take(arcs, order), take(weights, order)
     else:
         arcs.sort()

@@ -12,8 +12,8 @@ import numpy as np
 
 from nslpa_spark.graph.partitions import EdgeRows, Graph, Overlaps, partition_messages, read_partition, to_both_ends
 from nslpa_spark.graph.sizing import EDGES_PER_PARTITION, default_partitions
-from nslpa_spark.kernels.arrays import sum_by
-from nslpa_spark.kernels.index import factorize
+from nslpa_spark.kernels.arrays import sum_by, take
+from nslpa_spark.kernels.index import Index, factorize
 from nslpa_spark.kernels.jit import Array
 from nslpa_spark.kernels.levels import contract
 from nslpa_spark.kernels.partition import Partition, boundary, build, inner_arcs, select_arcs, volumes_of
@@ -146,7 +146,7 @@ def _build(inbox: Inbox) -> Iterator[Envelope]:
     src, dst, weights = np.r_[edges.src, loops], np.r_[edges.dst, loops], np.r_[edges.weight, np.zeros(len(loops))]
     partition = build(src, dst, weights, inbox.part, inbox.partitions)
     keys, order = partition.own_keys, np.lexsort(shares.volumes.T)  # so that the order of rows cannot change a sum
-    places = keys.searchsorted(shares.key)[order]
-    volumes, sizes, fixed = (sum_by(places, column[order], len(keys)) for column in shares[1:])
+    places = take(Index(keys).places(shares.key), order)
+    volumes, sizes, fixed = (sum_by(places, take(column, order), len(keys)) for column in shares[1:])
     yield from partition_messages(inbox, partition._replace(volumes=volumes, sizes=sizes), boundary(partition))
     yield from keep_labels(inbox, keys, keys, restart_flags(fixed * np.uint8(FIXED)))

@@ -32,6 +32,7 @@ class GhostLabels(NamedTuple):
 
     label: Array
     flags: Array
+    distinct: Array | None = None  # if it is given, `label` has places in this
 
 
 class GhostChanges(LabelChanges):
@@ -61,7 +62,8 @@ class LabelReader:
         state.labels[: partition.size], state.flags[: partition.size] = own.label, own.flags
         for sender, ghosts in inbox.from_each(GhostLabels):
             theirs = slice(*partition.ghost_starts[sender : sender + 2])
-            state.labels[theirs], state.flags[theirs] = ghosts
+            state.labels[theirs] = ghosts.label if ghosts.distinct is None else take(ghosts.distinct, ghosts.label)
+            state.flags[theirs] = ghosts.flags
         return self._changed(partition.keys, state, [*inbox.each(LabelChanges), *inbox.each(GhostChanges)])
 
     def own(self, inbox: Inbox) -> tuple[Array, Labelling]:
@@ -128,10 +130,14 @@ def publish(inbox: Inbox, partition: Partition, border: Boundary, state: Labelli
 
 
 def to_ghosts(border: Boundary, own: Labels) -> Iterable[Envelope]:
-    labels, flags, starts = take(own.label, border.vertices), take(own.flags, border.vertices), border.starts.tolist()
+    """Labels may take 64 bits. So where they are few, a message lists each once."""
+    distinct, codes = factorize(own.label)
+    are_few = 2 * len(distinct) * (len(border.starts) - 1) < len(border.vertices)
+    labels, flags = take(codes if are_few else own.label, border.vertices), take(own.flags, border.vertices)
+    starts = border.starts.tolist()
     for other in np.flatnonzero(np.diff(border.starts)).tolist():
         theirs = slice(starts[other], starts[other + 1])
-        yield Envelope(other, GhostLabels(labels[theirs], flags[theirs]))
+        yield Envelope(other, GhostLabels(labels[theirs], flags[theirs], distinct if are_few else None))
 
 
 def publish_layer(changes: Changes, layer: int, partitions: int) -> Iterator[Envelope]:
