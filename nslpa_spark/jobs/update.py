@@ -91,6 +91,7 @@ class Update(Job[ChangeRows]):
         exchange = SparkExchange(working, partitions, manifest.report["vertices"] + WORK_PER_ROW * loaded.rows)
         with settings(self.spark, engine_settings(exchange.tasks)):
             with self.progress.phase("apply", f"{loaded.rows:,} changed rows"):
+                self.stored.check_and_hold(working)
                 index, tables = self.stored.index(exchange), self.stored.messages("vertices", "changes")
                 levels = [outputs.only(Paths) for outputs in self.stored.messages("outputs") if self.options.hierarchy]
                 self._add_ids()

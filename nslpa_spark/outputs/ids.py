@@ -163,6 +163,7 @@ def _count(read: Callable[[Inbox], History], inbox: Inbox) -> Iterator[Envelope]
 
 def _summed(pairs: Pairs) -> Pairs:
     distinct, codes = distinct_rows(np.column_stack((pairs.earlier, pairs.label)))
+    codes = codes.astype(np.intp)  # once, for all three sums
     counts = (sum_by(codes, column.astype(np.int64), len(distinct)) for column in pairs[2:])
     return Pairs(distinct[:, 0].copy(), distinct[:, 1].copy(), *counts)
 

@@ -157,12 +157,9 @@ def _tell(reader: LabelReader, inbox: Inbox) -> Iterator[Envelope]:
     yield from inbox.passed_on(Edges, RemovedArcs)
     if WantedVertices in inbox:
         table, labels = inbox.one(Vertices), reader.own(inbox)[1].labels
-        known, index = (
-            Known(table.key, labels, table.community, table.was_present, table.present, table.fixed),
-            Index(table.key),
-        )
+        known = Known(table.key, labels, table.community, table.was_present, table.present, table.fixed)
         for sender, wanted in inbox.from_each(WantedVertices):
-            yield Envelope(sender, selected(known, index.places(wanted.keys)))
+            yield Envelope(sender, selected(known, table.places(wanted.keys)))
 
 
 def _examine(weighted: bool, inbox: Inbox) -> Iterator[Envelope]:

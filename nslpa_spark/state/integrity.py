@@ -6,7 +6,7 @@ manifest has each table's schema, its number of rows and a hash of them, and eve
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from functools import reduce
 from typing import Any
 
@@ -29,6 +29,7 @@ from nslpa_spark.platform.store import read_files
 from nslpa_spark.state.folder import DATA, StateFolder
 
 Tables = dict[str, dict[str, Any]]  # as in `Manifest.tables`
+Hold = Callable[[str, DataFrame], DataFrame]  # it may keep the rows of the table of that name, as they are read
 
 _READ_OPTIONS = {
     "parquet.page.verify-checksum.enabled": "true",
@@ -57,21 +58,22 @@ def read_table(folder: StateFolder, table: Mapping[str, Any], schema: T.StructTy
     return frame
 
 
-def with_checksums(folder: StateFolder, tables: Tables) -> Tables:
+def with_checksums(folder: StateFolder, tables: Tables, hold: Hold | None = None) -> Tables:
     """`tables`, each with the `rows` and the `checksum` that its files give now. It takes one job."""
     sums = []
     for name, table in tables.items():
         rows = read_files(folder.data / table["folder"], T.StructType.fromJson(table["schema"]), **_READ_OPTIONS)
+        rows = hold(name, rows) if hold else rows
         sums.append(rows.agg(F.lit(name), F.count(F.lit(1)), F.bit_xor(F.xxhash64(*rows.columns))))
     found = reduce(lambda left, right: left.union(right), sums).collect() if sums else []
     return {name: tables[name] | {"rows": rows, "checksum": checksum} for name, rows, checksum in found}
 
 
-def checked(folder: StateFolder, tables: Tables) -> Tables:
+def checked(folder: StateFolder, tables: Tables, hold: Hold | None = None) -> Tables:
     """Compute the checksums again, and raise if they differ from those that `tables` has."""
     try:
         with unlogged():
-            found = with_checksums(folder, tables)
+            found = with_checksums(folder, tables, hold)
     except STORE_ERRORS as error:
         if is_outage(error):
             raise

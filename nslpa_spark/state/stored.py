@@ -25,14 +25,14 @@ from nslpa_spark.kernels.rows import Rows
 from nslpa_spark.options import checked_path
 from nslpa_spark.platform.files import SparkPath
 from nslpa_spark.platform.outages import SPARK_ERRORS, first_line, is_outage
-from nslpa_spark.platform.store import DurableStore, Folder, best_reached
+from nslpa_spark.platform.store import DurableStore, Folder, Store, best_reached
 from nslpa_spark.runtime.encoding import SCHEMA
 from nslpa_spark.runtime.exchange import Messages
 from nslpa_spark.runtime.spark import SparkExchange, frame_of, stored_messages
 from nslpa_spark.state.batch import keys_of
 from nslpa_spark.state.folder import StateFolder
 from nslpa_spark.state.index import SparkIndex
-from nslpa_spark.state.integrity import Tables, checked, file_sizes, read_table, with_checksums
+from nslpa_spark.state.integrity import Hold, Tables, checked, file_sizes, read_table, with_checksums
 from nslpa_spark.state.manifest import Manifest
 from nslpa_spark.state.recount import miscount
 from nslpa_spark.state.writing import INDEX
@@ -59,6 +59,7 @@ class StateTables:
             raise InputError(f"Cannot read --state {state}: {first_line(error)}") from None
         self.spark, self.tables = spark, Tables()
         self._checked: Tables | None = None  # the parent's tables, once they are known to be whole
+        self._held: dict[str, DataFrame] = {}  # by folder
 
     def opened(self) -> Manifest:
         self.tables = dict((manifest := self.folder.opened()).tables)
@@ -82,11 +83,24 @@ class StateTables:
     def drop(self, *names: str) -> None:
         self.tables = {name: table for name, table in self.tables.items() if name not in names}
 
+    def check_and_hold(self, store: Store) -> None:
+        """Check the state, and let `store` keep its large tables from that scan, so that no step reads them again."""
+
+        def hold(name: str, rows: DataFrame) -> DataFrame:
+            if name in (INDEX, "vertices"):
+                rows = self._held[self.tables[name]["folder"]] = store.materialise(rows, eager=False)
+            return rows
+
+        self._held = {}  # an earlier attempt's are released
+        if self._checked is None and not isinstance(store, DurableStore):
+            self._checked = self._check(self.folder.opened(), hold)
+
     def read(self, name: str, schema: T.StructType | str) -> DataFrame:
         """The first call checks every table of the state."""
         if self._checked is None:
             self._checked = self._check(self.folder.opened())
-        return read_table(self.folder, self.tables[name], schema)
+        rows = read_table(self.folder, self.tables[name], schema)
+        return self._held.get(self.tables[name]["folder"], rows)
 
     def messages(self, *names: str) -> list[Messages]:
         """Return those of these tables that the state has."""
@@ -114,11 +128,11 @@ class StateTables:
         self.writer.release_all()
         return PendingState(commit, self.folder.abandon)
 
-    def _check(self, manifest: Manifest) -> Tables:
+    def _check(self, manifest: Manifest, hold: Hold | None = None) -> Tables:
         """Return the tables of `manifest`, each with its checksum. Those of an earlier release get one here."""
         tables = dict(manifest.tables)
         if all("checksum" in table for table in tables.values()):
-            return checked(self.folder, tables)
+            return checked(self.folder, tables, hold)
         ids = _ids_schema(keys_of(manifest).id_type)
         schemas: dict[str, T.StructType | str] = {INDEX: index_schema(Rows), "ids": ids, "new ids": ids}
         frames = {name: read_table(self.folder, table, schemas.get(name, _MESSAGES)) for name, table in tables.items()}
