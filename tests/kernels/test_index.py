@@ -4,6 +4,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from nslpa_spark.kernels.index import Index, factorize
+from nslpa_spark.kernels.partition import arc_codes, sorting_order
 
 near = st.lists(st.integers(-20, 20))
 keys = st.one_of(
@@ -28,3 +29,14 @@ def test_keys_are_numbered_and_found_as_by_a_dict(present, asked):
 def test_a_table_that_grows_keeps_every_key(stride):
     draws = np.random.default_rng(0).integers(-100_000, 100_000, (2, 150_000)) * stride
     assert_like_a_dict(*draws.tolist())
+
+
+@pytest.mark.parametrize(("rows", "neighbours"), [(1, 1), (50, 50), (2**27, 2**27), (2**27, 2**28), (2**31, 2**31)])
+@pytest.mark.parametrize("count", [0, 1000])
+def test_arcs_are_sorted_whether_or_not_their_codes_have_room_for_their_places(rows, neighbours, count):
+    """1,000 places take 10 bits, so the third case fills all 64."""
+    random = np.random.default_rng(0)
+    arcs = arc_codes(random.integers(rows, size=count), random.integers(neighbours, size=count))
+    order = sorting_order(arcs)
+    assert sorted(order.tolist()) == list(range(count))
+    assert arcs[order].tolist() == sorted(arcs.tolist())

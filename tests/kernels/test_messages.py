@@ -6,11 +6,14 @@ from typing import NamedTuple
 import numpy as np
 import pytest
 
+from nslpa_spark.graph.vertices import Labels
+from nslpa_spark.kernels.partition import boundary, build
 from nslpa_spark.runtime import encoding
 from nslpa_spark.runtime.aggregate import answers, reduce_by_label
 from nslpa_spark.runtime.encoding import to_batches, to_inboxes
 from nslpa_spark.runtime.local import LocalExchange
 from nslpa_spark.runtime.messages import Envelope, in_small_messages
+from nslpa_spark.solve.layers import LabelReader, to_ghosts
 
 KEYS = np.random.default_rng(0).integers(-(2**63), 2**63, 500_000)
 
@@ -91,3 +94,20 @@ def test_every_partition_learns_the_result_for_each_of_its_labels(how, expected,
         labels = inbox.one(Sample).array
         wanted = [expected(value for other, value in rows if other == label) for label in labels.tolist()]
         assert answers(inbox, labels).tolist() == wanted
+
+
+@pytest.mark.parametrize(("labels", "most_bytes"), [(16, 1.5), (2000, 9)])
+def test_ghosts_get_their_labels_and_few_labels_travel_in_few_bytes(labels, most_bytes):
+    def labels_of(keys):
+        return KEYS[keys % labels]
+
+    src, dst = np.random.default_rng(1).integers(4000, size=(2, 40_000))
+    partitions, sent = [build(src, dst, part=part, partitions=2) for part in (0, 1)], []
+    for part, partition in enumerate(partitions):
+        own = Labels(partition.own_keys, labels_of(partition.own_keys), np.zeros(partition.size, np.uint8))
+        (ghosts,) = to_ghosts(boundary(partition), own)
+        assert len(encoding.encode(ghosts.message._asdict())) < most_bytes * len(ghosts.message.label)
+        sent += [(part, Envelope(part, own)), (part, ghosts)]
+    for inbox in to_inboxes(to_batches(sent, [0]), 2):
+        partition = partitions[inbox.part]
+        assert LabelReader().known(partition, inbox).labels.tolist() == labels_of(partition.keys).tolist()

@@ -21,6 +21,7 @@ from nslpa_spark.runtime.encoding import to_inboxes
 from nslpa_spark.runtime.local import LocalExchange
 from nslpa_spark.solve import incremental, schedule
 from nslpa_spark.state import stored
+from nslpa_spark.state.index import SparkIndex
 from tests import reference
 from tests.conftest import ROOT
 from tests.engine.conftest import frame_of, labels_of, persisted
@@ -307,3 +308,18 @@ def test_a_lakes_own_changes_go_in_as_they_come(spark, tmp_path, kind, request):
     rows = [(u, v, 90.1 if u == 4 else 11.5) for u, v in BRIDGED if v != 7]
     reference.assert_converged(reference.graph_of(rows), labels)
     assert rows_in(spark, state)[0] == Counter(row for u, v, w in rows for row in ((u, v, w), (v, u, w)))
+
+
+@pytest.mark.platforms("classic")
+def test_no_lookup_reads_the_files_of_the_index_again(spark, tmp_path, monkeypatch):
+    files, look_up = [], SparkIndex.look_up
+
+    def watched(index, wanted):
+        files.append(index.rows.inputFiles())
+        return look_up(index, wanted)
+
+    monkeypatch.setattr(SparkIndex, "look_up", watched)
+    detect_communities(frame_of(spark, BRIDGED), state=tmp_path).unpersist()
+    update_communities(changes_of(spark, [(7, 8)]), state=tmp_path).unpersist()
+    assert len(files) > 1
+    assert not any(files)
