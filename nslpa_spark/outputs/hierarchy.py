@@ -115,7 +115,9 @@ def _ancestors(
 
     def merge(level: Assignment, height: int) -> tuple[Assignment, bool]:
         merged = level.propagated(work, rule, LEVEL_SUPERSTEPS).connected()
-        return merged, height + 1 < wanted if wanted else communities < merged.count < level.graph.vertices
+        if wanted:
+            return merged, height + 1 < wanted
+        return merged, communities < merged.count < level.graph.vertices
 
     # The level at place i is on the communities of height i.
     first, goes_on = merge(leaves, 0)

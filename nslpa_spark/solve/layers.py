@@ -130,7 +130,7 @@ def publish(inbox: Inbox, partition: Partition, border: Boundary, state: Labelli
 
 
 def to_ghosts(border: Boundary, own: Labels) -> Iterable[Envelope]:
-    """Labels may take 64 bits. So where they are few, a message lists each once."""
+    """Send the boundary's labels. They may take 64 bits, so where they are few, a message lists each once."""
     distinct, codes = factorize(own.label)
     are_few = 2 * len(distinct) * (len(border.starts) - 1) < len(border.vertices)
     labels, flags = take(codes if are_few else own.label, border.vertices), take(own.flags, border.vertices)
