@@ -47,6 +47,7 @@ class LoadStatistics(NamedTuple):
     invalid: int = 0
     loops: int = 0
     digest: int = 0
+    rising_digest: int = 0  # of the rows that lead to a higher key
 
 
 class Samples(NamedTuple):
@@ -69,7 +70,8 @@ class Loaded:
     invalid: int
     loops: int
     expected_edges: float  # depends on the edge set alone, so the default partitions do too
-    fingerprint: tuple[int, ...]  # of the rows, in any order
+    fingerprint: tuple[int, ...]  # of the rows, in any order and in either direction
+    directions: int  # a digest of which way the rows lead
     tallies: dict[str, WordCounts]  # the words in each mark
 
     @property
@@ -133,6 +135,7 @@ def _load(inputs: Inputs, keys: Keys, store: Store, skip_invalid: bool, signed: 
         loops=totals[0].loops,
         expected_edges=expected,
         fingerprint=tuple(total.digest % 2**64 for total in totals),
+        directions=totals[0].rising_digest % 2**64,
         tallies=tallies,
     )
 
@@ -155,7 +158,7 @@ def _keyed(edges: DataFrame, keys: Keys) -> DataFrame:
 
 
 def _pack(kind: type[EdgeRows], feed: Feed, signed: bool, batches: Batches) -> Iterator[Envelope]:
-    rows = invalid = loops = digest = 0
+    rows = invalid = loops = digest = rising_digest = 0
     sketch, ids, group_sizes = np.empty(0, np.uint64), Spellings(), GroupCounter()
     faults, examples, words = dict.fromkeys(_FAULTS, 0), dict.fromkeys(_FAULTS, ""), []
     for batch in batches:
@@ -191,7 +194,9 @@ def _pack(kind: type[EdgeRows], feed: Feed, signed: bool, batches: Batches) -> I
             hashes = mix_all(hashes, groups)
             group_sizes.add(batch)
             yield from group_sizes.send(at_least=ROWS_PER_BATCH)
-        digest += int((mix_all(hashes ^ weights.view(np.int64), 0) if len(weights) else hashes).sum())
+        row_hashes = mix_all(hashes ^ weights.view(np.int64), 0) if len(weights) else hashes
+        digest += int(row_hashes.sum())
+        rising_digest += int((row_hashes * (src < dst)).sum())
         hashes = hashes[src != dst].view(np.uint64)
         rows, loops = rows + len(src), loops + len(src) - len(hashes)
         sketch = np.sort(np.r_[sketch, hashes[hashes < sketch[-1]] if len(sketch) == SKETCH else hashes])
@@ -205,7 +210,7 @@ def _pack(kind: type[EdgeRows], feed: Feed, signed: bool, batches: Batches) -> I
             ids = Spellings()
     yield from send_ids(ids)
     yield from group_sizes.send()
-    yield to_driver(LoadStatistics(rows, invalid, loops, digest % 2**64))
+    yield to_driver(LoadStatistics(rows, invalid, loops, digest % 2**64, rising_digest % 2**64))
     yield to_driver(Samples(sketch, sum(words, feed.no_counts())))
     for fault, count in faults.items():
         if count:

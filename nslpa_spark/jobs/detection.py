@@ -244,6 +244,9 @@ class Detection(Job[Inputs]):
                 if getattr(options, name) not in (None, False, "modularity")
             },
             **({"worker_bytes": options.worker_bytes} if options.worker_memory else {}),  # it divides merged graphs too
+            **({"directions": self.loaded.directions} if options.keeps_direction else {}),
+            # A large group's default differs from the whole table's.
+            **({"group_partitions": given["partitions"]} if options.group_by and options.partitions else {}),
             "partitions": self.loaded.sizing(options).partitions,
             "edges": [self.loaded.rows, *self.loaded.fingerprint],
             "previous": self.previous and self.previous.fingerprint,

@@ -61,7 +61,10 @@ class Consensus:
             with start.context.progress.phase("consensus", "weigh the edges by the trials"):
                 weighed = replace(start, graph=self._weighed_graph(best.c))
             agreed = solve(weighed, best.c, seed, may_cut=True, name="agreed_")
-            final = solve(replace(start, messages=agreed.columns[0]), best.c, seed, may_cut=True, name="consensus_")
+            # A search for a target gets here twice at one resolution: from nothing, and from the earlier communities.
+            is_second = start.messages is not None and start.context.options.target_communities is not None
+            name = "second_consensus_" if is_second else "consensus_"
+            final = solve(replace(start, messages=agreed.columns[0]), best.c, seed, may_cut=True, name=name)
             final.work.log[:0] = agreed.work.log
             final.work.log[:] = [replace(row, superstep=number) for number, row in enumerate(final.work.log, 1)]
             final.work.changes += agreed.work.changes

@@ -60,15 +60,33 @@ def test_an_assumed_limit_does_not_hide_a_released_checkpoint(detect, tmp_path, 
     assert detect(KARATE, checkpoint_dir=folder)[1].partitions == 4
 
 
+def fail_to_publish(edges, **options):
+    with suppress(OSError), detect_communities(edges, **options):
+        raise OSError("the publish failed")
+
+
 def test_a_checkpoint_is_resumed_only_under_its_own_memory_limit(spark, tmp_path, caplog):
     edges, resumed = frame_of(spark, CLIQUES), []
     caplog.set_level(logging.INFO, "nslpa_spark")
     for limit in ("1g", "2g", "1024m"):
         caplog.clear()
-        with suppress(OSError), detect_communities(edges, partitions=2, checkpoint_dir=tmp_path, worker_memory=limit):
-            raise OSError("the publish failed")
+        fail_to_publish(edges, partitions=2, checkpoint_dir=tmp_path, worker_memory=limit)
         resumed.append("resuming" in caplog.text)
     assert resumed == [False, False, True]
+
+
+@pytest.mark.parametrize(("directed", "folders"), [(True, 2), (False, 1)])
+def test_a_reversed_row_makes_another_graph_only_if_it_is_directed(spark, tmp_path, directed, folders):
+    for rows in (CLIQUES, CLIQUES[::-1], [CLIQUES[0][::-1], *CLIQUES[1:]]):
+        fail_to_publish(frame_of(spark, rows), refine=True, directed=directed, checkpoint_dir=tmp_path)
+    assert len([folder for folder in tmp_path.iterdir() if "scratch" not in folder.name]) == folders
+
+
+def test_partitions_that_are_given_for_groups_differ_from_the_tables_default(spark, tmp_path):
+    edges = frame_of(spark, CLIQUES).withColumn("tenant", F.lit(1))
+    for partitions in (None, 1):
+        fail_to_publish(edges, group_by="tenant", partitions=partitions, checkpoint_dir=tmp_path)
+    assert len([folder for folder in tmp_path.iterdir() if "scratch" not in folder.name]) == 2
 
 
 def test_checkpoints_outlast_a_failed_publish_and_damaged_ones_are_not_used(spark, tmp_path, monkeypatch):

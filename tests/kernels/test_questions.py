@@ -11,7 +11,7 @@ from sklearn.metrics import normalized_mutual_info_score as nmi
 from nslpa_spark import InputError
 from nslpa_spark.graph.changes import BatchStatistics, MissingRow
 from nslpa_spark.options import Options
-from nslpa_spark.solve import resolution, schedule
+from nslpa_spark.solve import loop, resolution, schedule
 from scripts.experiments import questions
 from tests import reference
 from tests.graphs import clique, planted, rows_of
@@ -36,6 +36,18 @@ def blocks(count, size):
 def levels_of(state):
     rows = state.rows("hierarchy")
     return [{vertex: ours for vertex, level, ours, _ in rows if level == said.level} for said in state.report.levels]
+
+
+@pytest.mark.parametrize("scale", [{}, {"resolution": "auto"}, {"target_communities": 8}])
+@pytest.mark.parametrize("more", [{}, {"consensus": True}, {"consensus": True, "max_size": 5}, {"hierarchy": True}])
+def test_no_two_propagations_of_a_run_share_a_checkpoint(monkeypatch, scale, more):
+    names, run = [], loop.GraphPropagation.run
+    monkeypatch.setattr(loop.GraphPropagation, "run", lambda self, most: names.append(self.name) or run(self, most))
+    monkeypatch.setattr(schedule, "SMALLEST_PARTITION", 20)
+    earlier = {vertex: vertex // 6 for vertex in range(48)} | {1: 4, 13: 7}
+    rows = rows_of(nx.ring_of_cliques(8, 6))
+    LocalState(rows, earlier=earlier, fixed={0, 1, 2, 24}, refine=True, partitions=2, runs=2, **scale, **more)
+    assert set(Counter(filter(None, names)).values()) == {1}
 
 
 def test_the_potts_model_finds_the_cliques_of_a_ring_that_modularity_merges(run):
