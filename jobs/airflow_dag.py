@@ -23,11 +23,12 @@ FINAL_STATUSES = {2: "The input or the options are wrong.", 3: "A gate failed, a
 def nightly_communities() -> None:
     # A backfill does not heed max_active_runs, and two days that ran at once would hand out the same new ids.
     @task(retries=2, retry_delay=timedelta(minutes=10), max_active_tis_per_dag=1)
-    def detect(data_interval_start: datetime | None = None) -> None:
-        if data_interval_start is None:
-            raise AirflowFailException("This run names no day. Trigger it with a logical date.")
-        day = data_interval_start.date().isoformat()  # in a run triggered by hand, `ds` may be a day that has not ended
-        done = subprocess.run(["jobs/nightly.sh", day], cwd=os.environ["NSLPA_HOME"], check=False)
+    def detect(logical_date: datetime | None = None) -> None:
+        # Not by the data interval: `airflow dags trigger` infers that from the present time, whatever date it is given.
+        day = logical_date.astimezone(timezone.utc).date() if logical_date else None
+        if day is None or day >= datetime.now(timezone.utc).date():
+            raise AirflowFailException("This run names no day that has ended. Trigger it with one as the logical date.")
+        done = subprocess.run(["jobs/nightly.sh", day.isoformat()], cwd=os.environ["NSLPA_HOME"], check=False)
         if done.returncode in FINAL_STATUSES:
             raise AirflowFailException(FINAL_STATUSES[done.returncode])
         done.check_returncode()

@@ -2,6 +2,7 @@
 
 import json
 import os
+import shutil
 import subprocess
 import venv
 
@@ -14,18 +15,15 @@ RUN_THE_TASK = """
 import json, os, pendulum, sys
 from airflow.dag_processing.dagbag import DagBag
 from airflow.sdk.exceptions import AirflowFailException
-from airflow.timetables.interval import CronDataIntervalTimetable
 
 bag = DagBag(sys.argv[1])
 assert not bag.import_errors, bag.import_errors
 [task] = bag.dags["nightly_communities"].tasks
-timetable = CronDataIntervalTimetable("0 2 * * *", timezone="UTC")
-by_hand = timetable.infer_manual_data_interval(run_after=pendulum.datetime(2026, 12, 3, 9))
 outcomes = {}
-for status in "0123":
+for status in ("0", "1", "2", "3", "today"):
     os.environ["STATUS"] = status
     try:
-        task.python_callable(data_interval_start=by_hand.start)
+        task.python_callable(logical_date=pendulum.now() if status == "today" else pendulum.datetime(2020, 12, 2, 2))
         outcomes[status] = "done"
     except Exception as error:
         outcomes[status] = "final" if isinstance(error, AirflowFailException) else "retried"
@@ -42,7 +40,12 @@ def test_airflow_loads_the_dag_and_it_retries_only_status_1(tmp_path):
     job.write_text('#!/bin/sh\necho "$1" >> days\nexit "$STATUS"\n')
     job.chmod(0o755)
     environment = {"PATH": os.environ["PATH"], "AIRFLOW_HOME": str(tmp_path), "NSLPA_HOME": str(tmp_path)}
-    command = [python, "-c", RUN_THE_TASK, ROOT / "jobs" / "airflow_dag.py"]
-    said = subprocess.check_output(command, env=environment | {"AIRFLOW__CORE__LOAD_EXAMPLES": "false"}, text=True)
-    assert json.loads(said.splitlines()[-1]) == [2, 1, {"0": "done", "1": "retried", "2": "final", "3": "final"}]
-    assert (tmp_path / "days").read_text().split() == ["2026-12-02"] * 4
+    environment |= {"AIRFLOW__CORE__LOAD_EXAMPLES": "false", "AIRFLOW__CORE__DAGS_FOLDER": str(tmp_path / "dags")}
+    (tmp_path / "dags").mkdir()
+    dag = shutil.copy(ROOT / "jobs" / "airflow_dag.py", tmp_path / "dags")
+    said = subprocess.check_output([python, "-c", RUN_THE_TASK, dag], env=environment, text=True)
+    outcomes = {"0": "done", "1": "retried", "2": "final", "3": "final", "today": "final"}
+    assert json.loads(said.splitlines()[-1]) == [2, 1, outcomes]
+    for command in ("db migrate", "dags test nightly_communities 2026-01-05T09:00:00+00:00"):
+        subprocess.run([python, "-m", "airflow", *command.split()], env=environment | {"STATUS": "0"}, check=True)
+    assert (tmp_path / "days").read_text().split() == [*["2020-12-02"] * 4, "2026-01-05"]

@@ -96,6 +96,7 @@ def test_the_nightly_job_in_client_mode_keeps_its_ids_and_gives_its_status(hadoo
     )
     assert hadoop.shell("spark-submit --master 'local[1]' tables.py")[0] == 0
     (hadoop.home / "job.toml").write_text('refine = true\nmin_edges = 1\nreport = "report.json"\n')
+    assert hadoop.shell("jobs/nightly.sh 2026-12-01 --first --resolution 0.001")[0] == 0  # the next call repeats it
     status, said = hadoop.shell("set -e\n" + documented("nightly.sh"))
     assert status == 0, said[-5000:]
     # The first community is now the larger one, so a run from nothing would have called it 0.
