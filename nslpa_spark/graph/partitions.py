@@ -1,6 +1,7 @@
 """The graph as packed partitions: routing the edges, building the partitions, and reading one in a step.
 
-A partition is three messages, so that a step takes only what it needs: its `Layout`, its `Arcs`, and their `Overlaps`.
+A partition is several messages, so that a step takes only what it needs: its `Layout`, its `Arcs`, their `Overlaps`,
+and its vertices' `Strengths`.
 """
 
 from __future__ import annotations
@@ -32,6 +33,7 @@ from nslpa_spark.kernels.partition import (
     boundary,
     build,
     build_directed,
+    strengths,
 )
 from nslpa_spark.kernels.rows import Rows, merged_rows
 from nslpa_spark.objective import Objective
@@ -76,6 +78,17 @@ class Arcs(NamedTuple):
 @never_changed
 class Overlaps(NamedTuple):
     counts: Array = NO_OVERLAPS
+
+
+@never_changed
+class Strengths(NamedTuple):
+    """What `volumes_of` takes from the arcs at c = 0."""
+
+    strengths: Array
+    volumes: Array
+
+    def as_volumes(self, keys: Array, objective: Objective) -> Array:
+        return self.volumes if len(self.volumes) else objective.volumes(keys, self.strengths)
 
 
 class GhostDegrees(NamedTuple):
@@ -186,6 +199,7 @@ def partition_messages(inbox: Inbox, partition: Partition, border: Boundary) -> 
     weights = partition.weights
     yield inbox.keep(Layout(partition.keys, partition.ghost_starts, partition.indptr, border.starts, border.vertices))
     yield inbox.keep(Arcs(partition.neighbours, weights, partition.volumes, partition.sizes))
+    yield inbox.keep(Strengths(strengths(partition, 0.0), partition.volumes))
     with np.errstate(over="ignore"):
         weight = np.abs(weights).sum() if len(weights) else len(partition.neighbours)
     yield to_driver(

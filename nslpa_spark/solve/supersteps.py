@@ -9,7 +9,7 @@ from functools import partial
 import numpy as np
 
 from nslpa_spark.graph.index import buckets_of
-from nslpa_spark.graph.partitions import Graph, read_partition
+from nslpa_spark.graph.partitions import Graph, Layout, Strengths, read_partition
 from nslpa_spark.graph.vertices import LabelChanges, Labels
 from nslpa_spark.kernels.gather import Edges, Ends
 from nslpa_spark.kernels.index import factorize
@@ -56,7 +56,9 @@ class GraphLabels(LabelLayers):
             self.write_base(*([] if start is None else [start]))
 
     def write_base(self, *start: Messages) -> None:
-        needed = self.graph.messages(self.rule.c > 0) if self.rule.objective else [self.graph.layout]
+        needed = [self.graph.layout]
+        if self.rule.objective:  # for the volumes
+            needed = self.graph.messages(True) if self.rule.c > 0 else [self.graph.built.only(Layout, Strengths)]
         self.rebase(self.exchange.run(partial(_first_base, self.rule), *needed, *start))
 
     def with_graph(self) -> list[Messages]:
@@ -134,6 +136,8 @@ def _looked_up(labels: GraphLabels, plan: SweepPlan, keys: Array) -> Messages:
 
 def _first_base(rule: Rule, inbox: Inbox) -> Iterator[Envelope]:
     partition, border = read_partition(inbox)
+    if rule.objective and Strengths in inbox:
+        partition = partition._replace(volumes=inbox.one(Strengths).as_volumes(partition.own_keys, rule.objective))
     state = fresh_state(partition, rule)
     for own in inbox.each(Labels):
         state = Labelling(own.label, own.flags, state.volumes)
