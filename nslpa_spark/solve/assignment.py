@@ -44,6 +44,7 @@ class Work:
     log: list[Superstep] = field(default_factory=list)
     changes: int = 0  # those that were kept. `best_of` takes 0 to mean that the earlier communities are as they were
     converged: bool = True  # its latest propagation
+    left_parts_unfinished: bool = False  # whether its latest work on a graph of parts ran out of supersteps
     required_score: float = -math.inf  # an unchanged trial is preferred only if it reaches this
 
     @property
@@ -144,7 +145,7 @@ class Assignment:
     def first_superstep(self, work: Work, rule: Rule) -> list[Superstep]:
         """Return the log of the superstep with which `propagated` would begin, and drop its labels."""
         with self.exchange.scope():
-            return self._propagation(work, rule, f"first_{work.next_propagation}", supersteps=1).log
+            return self._propagation(work, rule, name=None, supersteps=1).log
 
     def solved(self, work: Work, rule: Rule, solver: WholeSolver) -> Assignment:
         """Run a function of `kernels.levels`. The graph must be one partition."""
@@ -191,7 +192,7 @@ class Assignment:
     def as_other(self) -> Messages:
         return self.labels.read_as(Labels, OtherLabels)
 
-    def _propagation(self, work: Work, rule: Rule, name: str, supersteps: int) -> GraphPropagation:
+    def _propagation(self, work: Work, rule: Rule, name: str | None, supersteps: int) -> GraphPropagation:
         with self.context.progress.phase("propagate", f"c = {rule.c:g}, seed {rule.seed}"):
             start = self.labels if self.messages else None
             propagation = GraphPropagation(self.context, self.graph, rule, start, name, first=len(work.log) + 1)

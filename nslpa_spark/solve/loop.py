@@ -77,14 +77,14 @@ class GraphPropagation(Propagation):
     """Supersteps on a packed graph, as `Schedule` orders them."""
 
     def __init__(
-        self, context: Context, graph: Graph, rule: Rule, start: Messages | None, name: str, first: int
+        self, context: Context, graph: Graph, rule: Rule, start: Messages | None, name: str | None, first: int
     ) -> None:
-        """It goes on from the checkpoint of that `name`, if there is one."""
+        """It goes on from the checkpoint of that `name`, if there is one. Without a name it saves none."""
         super().__init__(context, first)
         has_objective, self.name = rule.objective is not None, name
         refines_labels = has_objective and start is not None
         self.schedule = Schedule(graph.vertices, graph.arcs, graph.partitions, has_objective, refines_labels)
-        saved = context.checkpoints.load(name, graph, context.progress.warn) if context.checkpoints else None
+        saved = context.checkpoints.load(name, graph, context.progress.warn) if context.checkpoints and name else None
         self.has_resumed = saved is not None
         if saved:
             start, self.last, self.log = saved
@@ -114,7 +114,7 @@ class GraphPropagation(Propagation):
 
     def save(self, is_last: bool) -> None:
         checkpoints = self.context.checkpoints
-        if checkpoints and self.last and checkpoints.is_due(self.schedule.vertices, is_last):
+        if checkpoints and self.name and self.last and checkpoints.is_due(self.schedule.vertices, is_last):
             checkpoints.save(self.name, self.labels, self.last, self.log)
 
     def _is_sparse(self, number: int) -> bool:

@@ -136,7 +136,7 @@ def _until_stable(first: Assignment, is_settled: bool, work: Work, rule: Rule, d
         if labels is not first:  # that may be the caller's
             labels.release()
         labels = after
-        if is_settled and draft is not None and labels.partitions > 1:
+        if is_settled and draft is not None and labels.partitions > 1 and not work.left_parts_unfinished:
             break  # nothing has moved or come apart, so the parts are those with which `_improve` has ended
     return labels
 
@@ -211,6 +211,7 @@ def _reconsider(labels: Assignment, draft: Assignment, work: Work, rule: Rule) -
         aside = Work(f"parts_{work.next_propagation}", work.max_supersteps)
         messages, changes = in_one_task(communities, partial(_improve, aside, rule), overlaps=False)
         work.changes += changes
+        work.left_parts_unfinished = aside.left_parts_unfinished or not aside.supersteps_left
         _warn_if_cut_short(labels, aside)
         return parts.projected_from(replace(coarse, messages=messages)) if changes else labels
 

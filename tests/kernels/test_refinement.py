@@ -51,6 +51,18 @@ def test_drawn_graphs_and_options_keep_every_promise(cramped, monkeypatch):
         assert (reference.groups(again), work.changes) == (reference.groups(labels), 0), seed
 
 
+@pytest.mark.parametrize("max_supersteps", [2, 3, 4, 6, 200])
+def test_a_run_whose_parts_ran_out_of_supersteps_converges_only_if_no_merge_gains(monkeypatch, max_supersteps):
+    monkeypatch.setattr(sizing, "SINGLE_TASK_EDGES", 25)
+    monkeypatch.setattr(sizing, "EDGES_PER_PARTITION", 15)
+    monkeypatch.setattr(schedule, "SMALLEST_PARTITION", 10)
+    whole = whole_of(rows := rows_of(nx.ring_of_cliques(150, 3)))
+    earlier = earlier_rows({vertex: vertex // 3 for vertex in range(450)}, ())
+    labels, solution = model.run(whole, earlier, refine=True, partitions=3, max_supersteps=max_supersteps)
+    if solution.work.converged or max_supersteps == 200:
+        reference.assert_refined(reference.graph_of(rows), by_key(whole, labels))
+
+
 @both_ways
 def test_two_merged_groups_among_many_are_cut_and_nothing_else_moves(partitions):
     groups = [range(first, first + 12) for first in range(0, 480, 12)]
