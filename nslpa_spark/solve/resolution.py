@@ -1,7 +1,7 @@
 """Choosing the resolution: by Newman's (2016) estimate, or by a search for a number of communities.
 
 Both try their values on a *search graph*, whose vertices are small groups, so that a try costs far less than a trial.
-Both ignore an earlier result, so that the resolution depends only on the graph and the options.
+Both ignore an earlier result. Only where that makes a trial miss its target does the search go on from it.
 """
 
 from __future__ import annotations
