@@ -41,7 +41,13 @@ def pytest_generate_tests(metafunc):
         metafunc.parametrize("platform", names if everywhere else names[:1])
 
 
+def needs_server(item):
+    platform = item.callspec.params.get("platform") if hasattr(item, "callspec") else None
+    return "server" in item.fixturenames or platform in platforms.NAMES[1:]
+
+
 def pytest_collection_modifyitems(config, items):
+    items.sort(key=needs_server, reverse=True)  # so that only one of several processes has to start a server
     for item in items:
         if item.get_closest_marker("slow") and not config.getoption("--slow"):
             item.add_marker(pytest.mark.skip(reason="slow; --slow runs it"))

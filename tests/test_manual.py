@@ -68,6 +68,7 @@ def mostly_one_ring(spark, folder, rings, **tables):
     return sum(share[share.index.notna()].max() > 0.5 for share in shares)
 
 
+@pytest.mark.slow
 def test_fraud_rings(spark, nslpa, delta, tmp_path):  # noqa: F811
     draw, rings = random.Random(1), pd.DataFrame({"id": range(90), "ring": [member // 30 for member in range(90)]})
     paid = [(*pair, 100.0) for first in (0, 30, 60) for pair in draw.sample(clique(range(first, first + 30)), 120)]

@@ -88,6 +88,7 @@ def test_a_star_obeys_max_size_and_its_loose_leaves_are_counted(detect, monkeypa
     assert report.size_bounds == {"min_size": 2, "max_size": 100, "too_small": 0, "too_large": 1, "left_small": 901}
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("seed", range(FIRST, FIRST + DRAWS) or [4, 7, pytest.param(21, marks=pytest.mark.slow)])
 def test_a_drawn_run_with_all_three_keeps_every_promise(spark, tmp_path, monkeypatch, seed):
     (rows, given, fixed, options), draw = drawn_case(seed), random.Random(f"beyond {seed}")

@@ -23,6 +23,7 @@ def assert_ranks(stats, graph, labels):
         assert stats.set_index("id")["rank"][expected].tolist() == list(range(1, len(members) + 1))
 
 
+@pytest.mark.slow
 def test_ranks_key_members_and_sums_at_every_level_also_after_an_update(spark, tmp_path, monkeypatch):
     monkeypatch.setattr(finishing, "GIANT_COMMUNITY", 20)
     draw, graph, before = random.Random(1), reference.graph_of(ROWS), persisted(spark)

@@ -37,6 +37,7 @@ def test_a_plain_run_keeps_equal_ids_apart_and_counts_no_overlaps(spark):
     assert report.modularity == pytest.approx(reference.barber(graph, labels), abs=1e-12)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("partitions", [1, pytest.param(3, marks=pytest.mark.slow)])
 def test_refinement_with_weights_levels_memberships_and_fixed_vertices(spark, partitions):
     edges, graph = frame_of(spark, WEIGHTED), reference.two_sided_graph(WEIGHTED)

@@ -191,6 +191,7 @@ def test_a_key_that_first_comes_after_the_sample_of_json_is_not_overlooked(spark
     assert loaded_changes(spark, state, saved(tmp_path / "a.jsonl", rows))[0] == {(1, 5): 10_001, (3, 4): -1}
 
 
+@pytest.mark.slow
 def test_frames_are_read_as_feeds_and_a_column_that_the_first_run_had_as_data_stays_data(spark, tmp_path):
     state = tmp_path / "state"
     rows = [(*row, "delete" if row == (1, 2) else "transfer") for row in BASE]
@@ -200,6 +201,7 @@ def test_frames_are_read_as_feeds_and_a_column_that_the_first_run_had_as_data_st
     assert state_rows(spark, state) == multiset(BASE) - Counter([(3, 4)]) + Counter([(1, 5)])
 
 
+@pytest.mark.slow
 def test_no_command_or_function_takes_a_feed_for_edges(nslpa, spark, tmp_path):
     feed = saved(tmp_path / "feed.csv", as_csv([(1, 2, "c"), (2, 3, "d")], "src,dst,op"))
     result = saved(tmp_path / "result.csv", as_csv([(1, 0), (2, 0), (3, 0)], "id,community"))

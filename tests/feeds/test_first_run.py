@@ -38,6 +38,7 @@ def test_the_sides_are_found_by_the_names_that_the_first_run_guessed(first, batc
         batch("cat,pen\nu1,u2\n")
 
 
+@pytest.mark.slow
 def test_a_state_with_text_ids_and_no_header_loses_no_first_row(first, batch):
     first("ann,bob\nbob,17\n17,ann\n")
     assert batch("cat,dog\n18,19\n") == {("cat", "dog"): 1, ("18", "19"): 1}
@@ -77,6 +78,7 @@ def test_weights_keep_the_first_runs_type_and_each_refusal_names_its_own_cause(s
         batch("src,dst,w\n1,3,1\n1,ann,1\n")
 
 
+@pytest.mark.slow
 def test_an_expression_must_be_given_again(spark, batch, tmp_path):
     edges, state = spark.createDataFrame([(1, 2, 3.0)], ["src", "dst", "amount"]), tmp_path / "state"
     detect_communities(edges, weight=F.log1p("amount"), state=state).unpersist()

@@ -101,6 +101,7 @@ def test_a_state_catches_up_with_its_iceberg_table_and_never_replays_its_history
         assert job.mirrors(table)
 
 
+@pytest.mark.slow
 def test_a_state_that_follows_no_table_is_not_given_its_own_rows_again(job, spark, table, tmp_path):
     detect_communities(spark.table(table), state=job.state).unpersist()
     spark.sql(f"UPDATE {table} SET dst = 8 WHERE src = 5")
