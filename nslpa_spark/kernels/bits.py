@@ -15,7 +15,7 @@ from nslpa_spark.kernels.jit import Array, kernel, word_at, writable_int64
 
 PACKABLE = (np.int64, np.int32, np.uint8)
 _BLOCK = 256
-_PIECE = 256 * _BLOCK
+PIECE = 256 * _BLOCK
 _U = np.uint64
 
 
@@ -29,7 +29,7 @@ def pack(values: Array, cuts: Array | None = None) -> tuple[Array, Array]:
 
 def packed_pieces(values: Array) -> list[Array]:
     """The same words, made a few at a time, so that narrow values are widened inside the processor's cache."""
-    return [pack(values[start : start + _PIECE])[0].copy() for start in range(0, len(values), _PIECE)]
+    return [pack(values[start : start + PIECE])[0].copy() for start in range(0, len(values), PIECE)]
 
 
 def unpack(words: Array, dtype: type | str) -> Array:

@@ -1,7 +1,8 @@
 """Messages as rows of a DataFrame, and back. This is the workers' side of the Spark exchange.
 
-A message travels as a JSON header and its arrays' words, with integers bit-packed. That is cut into rows of bounded
-size, since a Spark row and an Arrow column each end at 2 GiB. States store such rows, so their columns are a format.
+A message travels as a JSON header and its arrays' words, with integers and decimals bit-packed. That is cut into rows
+of bounded size, since a Spark row and an Arrow column each end at 2 GiB. States store such rows, so their columns are a
+format. That format has no decimals.
 """
 
 from __future__ import annotations
@@ -17,9 +18,9 @@ from typing import IO, Any
 import numpy as np
 import pyarrow as pa
 
-from nslpa_spark.kernels import bits
+from nslpa_spark.kernels import bits, decimals
 from nslpa_spark.kernels.jit import Array
-from nslpa_spark.runtime.messages import DRIVER, Envelope, Fields, Inbox, kind_of
+from nslpa_spark.runtime.messages import DRIVER, Envelope, Fields, Inbox, is_stored, kind_of
 
 # The slot is a shuffle key that leads to the task of partition `part`. `parcel` is the message's number.
 SCHEMA = "slot int, part int, kind string, parcel long, chunk int, data binary"
@@ -27,11 +28,13 @@ CHUNK_BYTES = 1 << 18  # the JVM's usual collector is slow with larger arrays
 BATCH_BYTES = 2 << 20
 MEMORY_BYTES = 256 << 20  # of messages per task; the rest waits on local disk
 
+Packing = bool | dict[str, Any]  # whether an array is packed as integers, or how it is packed as decimals
+
 _PADDING = np.zeros(8, np.uint8)
 _NUMBER_BITS = 24  # a message's number holds its step, its sender, and its place among the task's messages
 
 
-def encode(fields: Fields, packing: bool = True) -> Array:
+def encode(fields: Fields, packing: bool = True, with_decimals: bool = False) -> Array:
     """Return the bytes of a message, without its fields that are None. Each array begins at a multiple of 8."""
     header, blocks = [], []
     for name, value in fields.items():
@@ -40,14 +43,31 @@ def encode(fields: Fields, packing: bool = True) -> Array:
         array = np.asarray(value)
         flat = np.ascontiguousarray(array).reshape(-1)
         flat = flat.view(np.uint8) if array.dtype == np.bool_ else flat
-        packed = packing and flat.size >= 64 and flat.dtype.type in bits.PACKABLE
-        pieces = bits.packed_pieces(flat) if packed else [flat]
+        packed, pieces = _packed(flat, with_decimals) if packing else (False, [flat])
         size = sum(piece.nbytes for piece in pieces)
         header.append((name, array.dtype.str, size, packed, array.ndim == 0, *array.shape[1:]))
         blocks += [*(piece.view(np.uint8) for piece in pieces), _PADDING[: -size % 8]]
     head = json.dumps(header).encode()
     head += b" " * (-len(head) % 8)
     return np.concatenate([np.frombuffer(len(head).to_bytes(8, "little") + head, np.uint8), *blocks])
+
+
+def _packed(flat: Array, with_decimals: bool) -> tuple[Packing, list[Array]]:
+    if flat.size >= 64 and flat.dtype.type in bits.PACKABLE:
+        return True, bits.packed_pieces(flat)
+    may_be_decimal = with_decimals and flat.size >= decimals.FEWEST_VALUES and flat.dtype == np.float64
+    if may_be_decimal and (scale := decimals.scale_of(flat)):
+        whole, errors = decimals.packed_pieces(flat, scale)
+        if sum(map(len, whole + errors)) < flat.size:  # the sample may mislead, and a small message must stay one row
+            return {"scale": scale, "words": sum(map(len, whole))}, whole + errors
+    return False, [flat]
+
+
+def _unpacked(block: Array, dtype: str, packed: Packing) -> Array:
+    if isinstance(packed, dict):
+        whole, errors = np.split(block.view(np.uint64), [packed["words"]])
+        return decimals.unpack(whole, errors, packed["scale"])
+    return bits.unpack(block.view(np.uint64), np.uint8 if dtype == "|b1" else dtype) if packed else block.copy()
 
 
 def decode(*chunks: Any) -> Fields:
@@ -57,8 +77,7 @@ def decode(*chunks: Any) -> Fields:
     start = 8 + int.from_bytes(data[:8].tobytes(), "little")
     fields = {}
     for name, dtype, size, packed, is_number, *row_shape in json.loads(data[8:start].tobytes().decode()):
-        block = data[start : start + size]
-        flat = bits.unpack(block.view(np.uint64), np.uint8 if dtype == "|b1" else dtype) if packed else block.copy()
+        flat = _unpacked(data[start : start + size], dtype, packed)
         fields[name] = flat.view(dtype).item() if is_number else flat.view(dtype).reshape(-1, *row_shape)
         start += size + -size % 8
     return fields
@@ -95,7 +114,8 @@ def to_batches(sent: Iterable[tuple[int, Envelope]], slots: Sequence[int], step:
     rows: list[tuple] = []
     size = 0
     for place, (sender, (to, message)) in enumerate(sent):
-        data = encode(message._asdict(), packing=to != DRIVER)  # so that the driver needs no kernel
+        packing = to != DRIVER  # so that the driver needs no kernel
+        data = encode(message._asdict(), packing, with_decimals=not is_stored(type(message)))
         slot = slots[(sender if to == DRIVER else to) % len(slots)]
         number = ((step % 2**15) << _NUMBER_BITS | sender) << _NUMBER_BITS | place
         for chunk, start in enumerate(range(0, len(data), CHUNK_BYTES)):

@@ -26,6 +26,7 @@ M = TypeVar("M", bound=NamedTuple)
 Fields = Mapping[str, Any]
 
 _KINDS: dict[type, str] = {}
+_STORED: set[type] = set()
 
 
 class Envelope(NamedTuple):
@@ -38,9 +39,14 @@ def stored_as(kind: str) -> Callable[[type[M]], type[M]]:
 
     def register(message_type: type[M]) -> type[M]:
         _KINDS[message_type] = kind
+        _STORED.add(message_type)
         return message_type
 
     return register
+
+
+def is_stored(message_type: type) -> bool:
+    return message_type in _STORED
 
 
 def kind_of(message_type: type) -> str:

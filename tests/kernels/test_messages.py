@@ -12,10 +12,12 @@ from nslpa_spark.runtime import encoding
 from nslpa_spark.runtime.aggregate import answers, reduce_by_label
 from nslpa_spark.runtime.encoding import to_batches, to_inboxes
 from nslpa_spark.runtime.local import LocalExchange
-from nslpa_spark.runtime.messages import Envelope, in_small_messages
+from nslpa_spark.runtime.messages import Envelope, in_small_messages, stored_as
 from nslpa_spark.solve.layers import LabelReader, to_ghosts
 
 KEYS = np.random.default_rng(0).integers(-(2**63), 2**63, 500_000)
+CENTS = np.random.default_rng(0).integers(-30_000, 30_000, 150_000) / 100
+ODD_FLOATS = [np.nan, np.inf, -np.inf, -0.0, 5e-324, -1.7e308, 2.0**63, 1 / 3]
 
 
 class Sample(NamedTuple):
@@ -64,6 +66,36 @@ def test_a_message_comes_back_whole_from_bounded_rows_in_any_order(array):
     rows = [batch.slice(row, 1) for batch in batches for row in range(len(batch))]
     [(got, other, number)] = [inbox.one(Sample) for inbox in to_inboxes(reversed(rows), 4)]
     assert (got.tolist(), got.dtype, got.shape, other, number) == (array.tolist(), array.dtype, array.shape, None, 0.5)
+
+
+def rows_of(message):
+    return [row.as_py() for batch in to_batches([(0, Envelope(0, message))], [0]) for row in batch["data"]]
+
+
+@pytest.mark.parametrize(
+    ("floats", "most_bytes"),
+    [
+        pytest.param(CENTS, 2.4, id="amounts"),
+        pytest.param(abs(CENTS) + abs(CENTS[::-1]), 2.7, id="sums"),
+        pytest.param(np.arange(9000.0).reshape(-1, 2) % 16, 0.9, id="counts"),
+        pytest.param(np.r_[1, ODD_FLOATS, CENTS], 2.5, id="a few of any value"),
+        pytest.param(KEYS.view(np.float64), 8.01, id="any bits"),
+        pytest.param(np.where(np.arange(6400) % 101, KEYS[:6400].view(np.float64), 1), 8.05, id="a misleading sample"),
+    ],
+)
+def test_floats_come_back_bit_for_bit_and_decimals_travel_in_few_bytes(floats, most_bytes):
+    rows = rows_of(Sample(floats))
+    got = encoding.decode(*rows)["array"]
+    assert (got.tobytes(), got.dtype, got.shape, got.flags.writeable) == (floats.tobytes(), float, floats.shape, True)
+    assert sum(map(len, rows)) < most_bytes * floats.size
+
+
+def test_floats_that_a_state_keeps_are_written_as_they_are():
+    @stored_as("kept")
+    class Kept(NamedTuple):
+        array: np.ndarray
+
+    assert b"".join(rows_of(Kept(CENTS))).endswith(CENTS.tobytes())
 
 
 def test_messages_are_read_in_order_of_sender():

@@ -35,7 +35,7 @@ class SparkLikeExchange(LocalExchange):
     def step(self, step, *inputs):
         sent = super().step(step, *inputs)
         content = [
-            (sender, Envelope(to, type(message)(**decode(encode(message._asdict())))))
+            (sender, Envelope(to, type(message)(**decode(encode(message._asdict(), with_decimals=True)))))
             for sender, (to, message) in sent.content
         ]
         addressed = [item for item in content if item[1].to >= 0]
