@@ -18,6 +18,7 @@ from nslpa_spark import InputError, detect_communities
 from nslpa_spark.graph import sizing
 from nslpa_spark.platform import platform_of, store
 from nslpa_spark.platform.settings import settings
+from nslpa_spark.report import Superstep
 from nslpa_spark.runtime.encoding import CHUNK_BYTES
 from nslpa_spark.solve import checkpoints, loop, schedule
 from tests import reference
@@ -171,12 +172,14 @@ def test_working_data_goes_to_the_folder_only_once_some_is_lost(spark, detect, t
     assert (list(tmp_path.iterdir()), persisted(spark) - before) == ([], set())
 
 
-def test_a_large_graphs_labels_are_saved_as_time_allows_and_at_the_end(detect, tmp_path, monkeypatch):
+@pytest.mark.parametrize(("seconds", "expected"), [(10, [1, 4]), (4, [3])])
+def test_a_large_graphs_labels_are_saved_where_that_pays(detect, tmp_path, monkeypatch, seconds, expected):
     saved, real = [], checkpoints.Checkpoints.save
+    monkeypatch.setattr(loop, "Superstep", lambda *given: Superstep(*given[:-1], seconds))
     monkeypatch.setattr(checkpoints.Checkpoints, "save", lambda *given: saved.append(len(given[-1])) or real(*given))
     monkeypatch.setattr(checkpoints, "SMALL_GRAPH", 0)
     monkeypatch.setattr(checkpoints, "TIME_SHARE", 0)
-    assert (detect(KARATE, partitions=2, checkpoint_dir=tmp_path)[1].supersteps, saved) == (4, [1, 4])
+    assert (detect(KARATE, partitions=2, checkpoint_dir=tmp_path)[1].supersteps, saved) == (4, expected)
 
 
 def test_a_store_that_is_down_is_no_fault_of_the_input(spark, detect):
