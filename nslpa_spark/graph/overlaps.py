@@ -44,9 +44,10 @@ class ReverseCounts(NamedTuple):
 
 def count_overlaps(graph: Graph) -> Graph:
     exchange, degrees = graph.exchange, graph.built.only(GhostDegrees)
-    lists = exchange.step(_send_lists, *graph.messages(), degrees)
-    counts = exchange.step(_count, *graph.messages(), degrees, lists)
-    return replace(graph, counted=exchange.run(_complete, *graph.messages(), counts))
+    partitions = graph.messages(ghost_keys=False)
+    lists = exchange.step(_send_lists, *partitions, degrees)
+    counts = exchange.step(_count, *partitions, degrees, lists)
+    return replace(graph, counted=exchange.run(_complete, *partitions, counts))
 
 
 def known_degrees(partition: Partition, inbox: Inbox) -> Array:
@@ -71,7 +72,7 @@ def _send_lists(inbox: Inbox) -> Iterator[Envelope]:
 
 def _ranks(partition: Partition, inbox: Inbox) -> Array:
     """Rank the known vertices by degree, and then by a name that comes from their partition and their place there."""
-    rank = np.empty(len(partition.keys), np.int64)
+    rank = np.empty(partition.known, np.int64)
     rank[: partition.size] = ranks(partition.degrees, np.arange(partition.size) * inbox.partitions + inbox.part)
     for sender, ghosts in inbox.from_each(GhostDegrees):
         start, names = partition.ghost_starts[sender], ghosts.places * np.int64(inbox.partitions) + sender
@@ -81,7 +82,7 @@ def _ranks(partition: Partition, inbox: Inbox) -> Array:
 
 def _lists(partition: Partition, inbox: Inbox) -> Iterator[tuple[Array, Array, Array]]:
     """Yield the arguments of `count_triangles`, for a bounded number of entries at a time."""
-    known, room = len(partition.keys), max(LIST_ENTRIES, ENTRIES_PER_ARC * len(partition.neighbours))
+    known, room = partition.known, max(LIST_ENTRIES, ENTRIES_PER_ARC * len(partition.neighbours))
     while UpwardLists in inbox:  # reading consumes messages, so each round gets the rest
         starts, lengths = np.zeros(known, np.int64), np.zeros(known, np.int32)
         entries, filled = [], 0

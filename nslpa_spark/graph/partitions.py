@@ -1,7 +1,7 @@
 """The graph as packed partitions: routing the edges, building the partitions, and reading one in a step.
 
-A partition is several messages, so that a step takes only what it needs: its `Layout`, its `Arcs`, their `Overlaps`,
-and its vertices' `Strengths`.
+A partition is several messages, so that a step takes only what it needs: its `Layout`, its `GhostKeys`, its `Arcs`,
+their `Overlaps`, and its vertices' `Strengths`.
 """
 
 from __future__ import annotations
@@ -60,11 +60,18 @@ class MergedRows(Rows):
 
 @never_changed
 class Layout(NamedTuple):
-    keys: Array
+    own_keys: Array
     ghost_starts: Array
     indptr: Array
     boundary_starts: Array
     boundary: Array
+
+
+@never_changed
+class GhostKeys(NamedTuple):
+    """Where ids are hashed, these can outweigh the arcs. Many steps know a ghost only by its place."""
+
+    keys: Array
 
 
 @never_changed
@@ -158,10 +165,14 @@ class Graph:
     def layout(self) -> Messages:
         return self.built.only(Layout)
 
-    def messages(self, overlaps: bool = False) -> list[Messages]:
+    @property
+    def layout_with_ghosts(self) -> Messages:
+        return self.built.only(Layout, GhostKeys)
+
+    def messages(self, overlaps: bool = False, ghost_keys: bool = True) -> list[Messages]:
         """Return all that `read_partition` takes."""
         counts = [self.counted.only(Overlaps)] if overlaps and self.counted else []
-        return [self.built.only(Layout, Arcs), *counts]
+        return [self.built.only(Layout, Arcs, *([GhostKeys] if ghost_keys else [])), *counts]
 
     def total_vote(self, c: float) -> float:
         """Return the sum of the votes on all arcs."""
@@ -188,16 +199,19 @@ def total_weight(built: Messages) -> float:
 
 
 def read_partition(inbox: Inbox) -> tuple[Partition, Boundary]:
-    """Return the partition, with empty arrays for the messages that the step did not ask for."""
+    """Return the partition, without the arrays and the ghosts' keys that the step did not ask for."""
     layout, arcs, overlaps = inbox.one(Layout), inbox.joined(Arcs, Arcs()), inbox.joined(Overlaps, Overlaps())
-    partition = Partition(layout.keys, layout.ghost_starts, layout.indptr, overlaps=overlaps.counts, **arcs._asdict())
+    keys = np.concatenate((layout.own_keys, inbox.one(GhostKeys).keys)) if GhostKeys in inbox else layout.own_keys
+    partition = Partition(keys, layout.ghost_starts, layout.indptr, overlaps=overlaps.counts, **arcs._asdict())
     return partition, Boundary(layout.boundary_starts, layout.boundary)
 
 
 def partition_messages(inbox: Inbox, partition: Partition, border: Boundary) -> Iterator[Envelope]:
     """Keep a partition for `read_partition`, and describe it for `Graph.of`."""
     weights = partition.weights
-    yield inbox.keep(Layout(partition.keys, partition.ghost_starts, partition.indptr, border.starts, border.vertices))
+    yield inbox.keep(Layout(partition.own_keys, partition.ghost_starts, partition.indptr, *border))
+    if partition.known > partition.size:
+        yield inbox.keep(GhostKeys(partition.keys[partition.size :]))
     yield inbox.keep(Arcs(partition.neighbours, weights, partition.volumes, partition.sizes))
     yield inbox.keep(Strengths(strengths(partition, 0.0), partition.volumes))
     with np.errstate(over="ignore"):

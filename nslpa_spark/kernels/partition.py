@@ -41,6 +41,11 @@ class Partition(NamedTuple):
         return len(self.indptr) - 1
 
     @property
+    def known(self) -> int:
+        """The number of own vertices and ghosts."""
+        return int(self.ghost_starts[-1])
+
+    @property
     def partitions(self) -> int:
         return len(self.ghost_starts) - 1
 

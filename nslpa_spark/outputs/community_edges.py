@@ -36,7 +36,7 @@ def find_community_edges(result: Assignment, weighted: bool) -> Messages:
     exchange, graph = result.exchange, result.graph
     with result.context.progress.phase("details", "the edges between communities"):
         if result.context.options.keeps_direction:  # only the rows know their direction
-            rows = graph.layout, graph.built.only(MergedRows)
+            rows = graph.layout_with_ghosts, graph.built.only(MergedRows)
             shares = exchange.step(partial(_send_directed, weighted), *rows, *result.with_ghosts())
         else:
             shares = exchange.step(_send_undirected, *graph.messages(), *result.with_ghosts())

@@ -73,7 +73,8 @@ def flattened(levels: list[Assignment]) -> Assignment:
 def contracted(assignment: Assignment, kept_arcs: Messages | None = None) -> Assignment:
     """Return the graph of communities, each under its own label. It has one partition once it fits a task."""
     graph, exchange, progress = assignment.graph, assignment.exchange, assignment.context.progress
-    inputs = [*graph.messages(), *assignment.with_ghosts(), *([kept_arcs] if kept_arcs else [])]
+    partitions = graph.messages(ghost_keys=assignment.messages is None)  # then the keys are the labels
+    inputs = [*partitions, *assignment.with_ghosts(), *([kept_arcs] if kept_arcs else [])]
     with progress.phase("merge", "build the graph of communities"), exchange.scope() as kept:
         rows = exchange.deliver(exchange.step(partial(_between_labels, graph.objective), *inputs), where_made=True)
         edges, shares = rows.total(ContractionStatistics)

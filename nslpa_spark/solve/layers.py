@@ -55,9 +55,10 @@ class LabelReader:
 
     def known(self, partition: Partition, inbox: Inbox) -> Labelling:
         """Return the state of the own vertices and the ghosts. The inbox has `LabelLayers.messages`."""
+        assert len(partition.keys) == partition.known or (Labels in inbox and not self.layers), "needs `GhostKeys`"
         if Labels not in inbox:
             return fresh_state(partition, self.rule)
-        own, known = inbox.one(Labels), len(partition.keys)
+        own, known = inbox.one(Labels), partition.known
         state = Labelling(np.empty(known, np.int64), np.empty(known, np.uint8), own.volumes)
         state.labels[: partition.size], state.flags[: partition.size] = own.label, own.flags
         for sender, ghosts in inbox.from_each(GhostLabels):

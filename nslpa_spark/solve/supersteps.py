@@ -66,7 +66,8 @@ class GraphLabels(LabelLayers):
         inputs = [*self.graph.messages(self.rule.c > 0), *self.messages]
         if self.rule.objective:
             read = partial(_known_volumes, self.reader)
-            inputs.append(reduce_by_label(self.exchange, np.add, read, self.graph.layout, *self.messages))
+            layout = self.graph.layout_with_ghosts if self.reader.layers else self.graph.layout
+            inputs.append(reduce_by_label(self.exchange, np.add, read, layout, *self.messages))
         return inputs
 
     def own_with_volumes(self) -> list[Messages]:
