@@ -18,7 +18,11 @@ query() {
 
 day=$(date -d "${1:-no day}" +%F) && since=$(date -d "$day - 31 days" +%F) || exit 2
 shift
-if printf '%s\n' "$@" | grep -Eq '^--where(=|$)' || grep -Eq '^[[:space:]]*"?where"?[[:space:]]*=' job.toml; then
+if printf '%s\n' "$@" | grep -Eq '^--config(=|$)'; then
+  refuse "This script reads job.toml, and only one job file can hold. Put your options there, or give them as flags."
+fi
+where_key='^[^#=_a-z]*where[^#=_a-z]*=' # perhaps in quotes, or after a byte order mark
+if printf '%s\n' "$@" | grep -Eq '^--where(=|$)' || LC_ALL=C grep -Eq "$where_key" job.toml; then
   refuse "This script chooses the day with --where, and only one condition can hold. Put yours into its filter."
 fi
 

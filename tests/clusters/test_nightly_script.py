@@ -34,7 +34,9 @@ def nightly(tmp_path):
 def test_a_second_condition_is_refused_and_the_filter_takes_it(nightly):
     assert nightly("--where", "amount > 10") == (2, None)
     assert nightly("--first", "--where=amount > 10") == (2, None)
-    assert nightly(job='refine = true\n where="amount > 10"\n') == (2, None)
+    assert nightly("--config", "other.toml") == (2, None)
+    for key in ("refine = true\n where", "\ufeffwhere ", "'where'", '"where" '):
+        assert nightly(job=f'{key}="amount > 10"\n') == (2, None)
     status, submitted = nightly(job='previous_where = "true"', edit=("filter=true", 'filter="amount > 10 OR urgent"'))
     assert (status, submitted[submitted.index("--where") + 1]) == (0, "day = '2026-12-02' AND (amount > 10 OR urgent)")
 
