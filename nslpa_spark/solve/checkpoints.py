@@ -40,8 +40,7 @@ SCHEMA = "key long, label long, flags byte"
 FORMAT_VERSION = 1
 TIME_SHARE = 0.05  # of the run, that saving the labels of a large graph may take
 SMALL_GRAPH = 100_000  # vertices; their labels are saved after every superstep
-WORTH_SAVING_SECONDS = 10  # of a large graph's supersteps; a refinement has many series that are shorter
-OBJECT_STORE_SECONDS = 60  # a checkpoint takes a hundred requests there, so less work is quicker done again
+UNSAVED_SECONDS = 60  # at a run's start. For a large graph, or on an object store, less work is quicker done again
 
 
 class Saved(NamedTuple):
@@ -75,14 +74,11 @@ class Checkpoints:
         own._folder = self._folder / f"group{key}"
         return own
 
-    def is_due(self, vertices: int, unsaved_seconds: float, is_last: bool) -> bool:
+    def is_due(self, vertices: int, is_last: bool) -> bool:
+        if vertices <= SMALL_GRAPH and self._folder.uri.startswith(WITH_FOLDERS):
+            return True
         seconds = time.perf_counter() - self._started
-        if self._folder.uri.startswith(WITH_FOLDERS):
-            if vertices <= SMALL_GRAPH:
-                return True
-        elif seconds < OBJECT_STORE_SECONDS:
-            return False
-        return unsaved_seconds >= WORTH_SAVING_SECONDS and (is_last or self._spent <= TIME_SHARE * seconds)
+        return seconds >= UNSAVED_SECONDS and (is_last or self._spent <= TIME_SHARE * seconds)
 
     def has(self, propagation: str) -> bool:
         return bool((self._folder / propagation).names())

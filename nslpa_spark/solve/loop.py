@@ -89,7 +89,6 @@ class GraphPropagation(Propagation):
         if saved:
             start, self.last, self.log = saved
             log.info("  resuming from the checkpoint after superstep %d", self.log[-1].superstep)
-        self._saved_supersteps = len(self.log)
         self.labels = GraphLabels(graph, rule, start)
         graph.exchange.release(saved.labels if saved else None)
 
@@ -114,10 +113,9 @@ class GraphPropagation(Propagation):
             return plan, superstep(self.labels, plan, carrier, by_lookup, found.arcs)
 
     def save(self, is_last: bool) -> None:
-        checkpoints, unsaved = self.context.checkpoints, sum(row.seconds for row in self.log[self._saved_supersteps :])
-        if checkpoints and self.name and self.last and checkpoints.is_due(self.schedule.vertices, unsaved, is_last):
+        checkpoints = self.context.checkpoints
+        if checkpoints and self.name and self.last and checkpoints.is_due(self.schedule.vertices, is_last):
             checkpoints.save(self.name, self.labels, self.last, self.log)
-            self._saved_supersteps = len(self.log)
 
     def _is_sparse(self, number: int) -> bool:
         return self.schedule.is_sparse(number, self.last) and not self.schedule.is_wide(number)

@@ -130,14 +130,15 @@ def _until_stable(first: Assignment, is_settled: bool, work: Work, rule: Rule, d
             if merged is labels and is_settled:
                 break
             after, is_settled = _move(merged, work, rule)
-            if after is labels:  # nothing was left to merge, and nothing to move
-                break
             kept.append(after)
-        if labels is not first:  # that may be the caller's
+        # If nothing has moved or come apart, the parts are those with which `_improve` has ended.
+        has_final_parts = draft is not None and labels.partitions > 1 and not work.left_parts_unfinished
+        is_stable = is_settled and (merged is labels or has_final_parts)
+        if labels is not first and labels is not after:  # the first may be the caller's
             labels.release()
         labels = after
-        if is_settled and draft is not None and labels.partitions > 1 and not work.left_parts_unfinished:
-            break  # nothing has moved or come apart, so the parts are those with which `_improve` has ended
+        if is_stable:
+            break
     return labels
 
 

@@ -56,8 +56,7 @@ def failing(server, is_first, lasts, loses_answers=False):
 
 
 def test_a_run_an_update_and_a_stream(nslpa, spark, bucket, monkeypatch):  # noqa: F811
-    monkeypatch.setattr(checkpoints, "OBJECT_STORE_SECONDS", 0)
-    monkeypatch.setattr(checkpoints, "WORTH_SAVING_SECONDS", 0)
+    monkeypatch.setattr(checkpoints, "UNSAVED_SECONDS", 0)
     put(spark, EDGES, f"{bucket}/edges")
     places = ["--output", f"{bucket}/out", "--report", f"{bucket}/report.json", "--state", f"{bucket}/state"]
     nslpa("detect", f"{bucket}/edges", *places, "--partitions", 2, "--checkpoint-dir", f"{bucket}/work")

@@ -18,7 +18,6 @@ from nslpa_spark import InputError, detect_communities
 from nslpa_spark.graph import sizing
 from nslpa_spark.platform import platform_of, store
 from nslpa_spark.platform.settings import settings
-from nslpa_spark.report import Superstep
 from nslpa_spark.runtime.encoding import CHUNK_BYTES
 from nslpa_spark.solve import checkpoints, loop, schedule
 from tests import reference
@@ -28,6 +27,7 @@ from tests.engine.test_exchanges import observed
 from tests.engine.test_previous import earlier
 from tests.engine.test_session import failing_at
 from tests.graphs import clique, planted
+from tests.updates.local import LocalState
 
 KARATE = [(u, v, 1.0 + (u * v) % 3) for u, v in nx.karate_club_graph().edges]
 RELEASED = ROOT / "tests" / "released"  # commit 0b91d37 wrote these, interrupted in its third superstep on KARATE
@@ -172,14 +172,28 @@ def test_working_data_goes_to_the_folder_only_once_some_is_lost(spark, detect, t
     assert (list(tmp_path.iterdir()), persisted(spark) - before) == ([], set())
 
 
-@pytest.mark.parametrize(("seconds", "expected"), [(10, [1, 4]), (4, [3])])
-def test_a_large_graphs_labels_are_saved_where_that_pays(detect, tmp_path, monkeypatch, seconds, expected):
+@pytest.mark.parametrize(("unsaved", "expected"), [(0, [1, 4]), (3600, [])])
+def test_a_large_graphs_labels_are_saved_as_time_allows_and_at_the_end(
+    detect, tmp_path, monkeypatch, unsaved, expected
+):
     saved, real = [], checkpoints.Checkpoints.save
-    monkeypatch.setattr(loop, "Superstep", lambda *given: Superstep(*given[:-1], seconds))
+    monkeypatch.setattr(checkpoints, "UNSAVED_SECONDS", unsaved)
     monkeypatch.setattr(checkpoints.Checkpoints, "save", lambda *given: saved.append(len(given[-1])) or real(*given))
     monkeypatch.setattr(checkpoints, "SMALL_GRAPH", 0)
     monkeypatch.setattr(checkpoints, "TIME_SHARE", 0)
     assert (detect(KARATE, partitions=2, checkpoint_dir=tmp_path)[1].supersteps, saved) == (4, expected)
+
+
+def test_a_resumed_refinement_takes_no_further_superstep(monkeypatch):
+    def supersteps():
+        return LocalState(planted(6, 15), partitions=3, refine=True, objective="cpm", resolution=0.3).report.supersteps
+
+    monkeypatch.setattr(schedule, "SMALLEST_PARTITION", 20)
+    monkeypatch.setattr(sizing, "SINGLE_TASK_EDGES", 60)
+    monkeypatch.setattr(sizing, "EDGES_PER_PARTITION", 60)  # so that a merge takes supersteps too
+    undisturbed = supersteps()
+    monkeypatch.setattr(loop.GraphPropagation, "has_resumed", property(lambda _: True, lambda *_: None), raising=False)
+    assert supersteps() == undisturbed
 
 
 def test_a_store_that_is_down_is_no_fault_of_the_input(spark, detect):
