@@ -54,6 +54,7 @@ def test_detect_verify_evaluate_and_estimate_agree(nslpa, spark, tmp_path):
     assert counts == {"rows": f"{len(rows)}", "vertices": f"{len(graph)}", "edges": f"{len(rows)}", "partitions": "1"}
 
 
+@pytest.mark.slow
 def test_awkward_ids_come_back_and_carry_on_in_place(nslpa, tmp_path):
     ids = ["007", "7", 'say "hi"', "a,b", "#tag", "<b>", "é ü"]
     edges = write(tmp_path / "edges.csv", [(ids[u - 1], ids[v - 1]) for u, v in BRIDGED], ("Source", "Target"))
@@ -120,7 +121,7 @@ def test_bad_input_is_status_2_and_leaves_no_output(nslpa, tmp_path):
     assert [path.name for path in tmp_path.iterdir()] == ["edges.csv"]
 
 
-@pytest.mark.parametrize("catalog", ["hive", "iceberg"])
+@pytest.mark.parametrize("catalog", ["hive", pytest.param("iceberg", marks=pytest.mark.slow)])
 def test_the_nightly_job_over_tables(nslpa, spark, request, tmp_path, catalog):
     db = "nightly" if catalog == "hive" else f"{request.getfixturevalue('iceberg')}.nightly"
     spark.sql(f"CREATE NAMESPACE {db}")

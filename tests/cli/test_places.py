@@ -90,6 +90,7 @@ def test_neighbours_are_no_obstacle(nslpa, home, arguments):
         nslpa("detect", *arguments.replace("HOME", str(home)).split(), "--overwrite")
 
 
+@pytest.mark.slow
 def test_a_table_is_one_place_under_all_its_names_and_folders(nslpa, spark, home):
     spark.sql("CREATE DATABASE places")
     spark.sql(f"CREATE TABLE places.x (id bigint, community bigint) USING parquet LOCATION '{home}/x'")

@@ -59,6 +59,7 @@ def test_all_that_a_query_reads_is_safe_from_the_outputs(nslpa, spark, tmp_path)
     assert read(tmp_path / "out.csv").keys() == {"1", "2", "3"}
 
 
+@pytest.mark.slow
 def test_vertices_whose_key_is_another_column_stop_the_run(nslpa, tmp_path):
     edges = saved(tmp_path / "edges.csv", "id,source,target\nr1,ASH,ELM\n")
     vertices = saved(tmp_path / "vertices.csv", "id,title\n9f,ASH\n27,ELM\nc0,OAK\n")

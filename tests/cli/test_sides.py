@@ -27,6 +27,7 @@ def test_a_format_switches_two_sides_on_for_every_command(nslpa, tmp_path):
     assert (tmp_path / "moved.csv").read_text() == f"id,side,community,previous\n5,src,{labels[1, 'dst']},\n"
 
 
+@pytest.mark.slow
 def test_the_flag_ends_the_warning_and_a_result_can_be_started_from(nslpa, tmp_path):
     edges, out = tmp_path / "bought.csv", tmp_path / "out"
     pd.DataFrame(RATINGS, columns=["customer_id", "product_id"]).to_csv(edges, index=False)

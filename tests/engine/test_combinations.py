@@ -17,7 +17,7 @@ from tests.graphs import by_key, drawn_case, earlier_rows, whole_of
 
 FIRST, DRAWS = int(os.environ.get("NSLPA_FIRST_DRAW", 0)), int(os.environ.get("NSLPA_DRAWS", 0))
 # Between them, these draw every option.
-QUICK = [4, 7, 21, 30, 32, 39, 43, *(pytest.param(seed, marks=pytest.mark.slow) for seed in (24, 26))]
+QUICK = [4, 7, 21, 43, *(pytest.param(seed, marks=pytest.mark.slow) for seed in (24, 26, 30, 32, 39))]
 
 
 @pytest.mark.parametrize("seed", range(FIRST, FIRST + DRAWS) or QUICK)

@@ -46,6 +46,7 @@ def test_a_state_with_text_ids_and_no_header_loses_no_first_row(first, batch):
     assert batch("src,dst,_change_type\nann,bob,delete\n") == {("ann", "bob"): -1}
 
 
+@pytest.mark.slow
 def test_the_first_runs_flags_apply_as_far_as_they_suit_the_batch(first, batch):
     flags = ("--encoding", "cp1251", "--delimiter", ";", "--decimal", ",", "--skip-rows", 1, "--weight", "w")
     first("Export\nsrc;dst;w\nЩи;Еж;1.250\n", *flags, encoding="cp1251")

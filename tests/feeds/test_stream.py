@@ -80,7 +80,9 @@ def test_no_file_is_applied_after_another_stream_or_a_whole_run_has_brought_it(n
     assert state_rows(spark, tmp_path / "state") == multiset([*rows, (1, 10)])
 
 
-@pytest.mark.parametrize(("source", "flags"), [("in/*.csv", ()), ("in", ("--where", "src != dst"))])
+@pytest.mark.parametrize(
+    ("source", "flags"), [("in/*.csv", ()), pytest.param("in", ("--where", "src != dst"), marks=pytest.mark.slow)]
+)
 def test_a_stream_stops_on_files_that_detect_read_by_a_glob_or_with_a_filter(nslpa, tmp_path, source, flags):
     saved(tmp_path / "in/a.csv", as_csv(BASE))
     state = ("--state", tmp_path / "state", *flags)

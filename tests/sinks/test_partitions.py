@@ -75,6 +75,7 @@ def test_a_char_partition_is_matched_without_its_padding(spark, hive):
         open_sink(spark, f"table:{hive}", partition="region=europe")
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("table", ["hive", "ice"], indirect=True)
 def test_reserved_words_may_name_a_table_and_its_partition(spark, table):
     name = table.rpartition(".")[0] + ".`select`"

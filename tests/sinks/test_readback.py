@@ -71,7 +71,10 @@ def test_a_report_that_the_store_cut_short_replaces_nothing(spark, tmp_path, mon
     assert report.read_text() == "earlier"
 
 
-@pytest.mark.parametrize(("storage", "key"), [("USING csv", "sep"), ("STORED AS TEXTFILE", "field.delim")])
+@pytest.mark.parametrize(
+    ("storage", "key"),
+    [("USING csv", "sep"), pytest.param("STORED AS TEXTFILE", "field.delim", marks=pytest.mark.slow)],
+)
 def test_a_partition_is_written_as_its_altered_table_is_read(spark, hive, storage, key):
     spark.sql(f"CREATE TABLE {hive} (id bigint, community bigint) {storage} PARTITIONED BY (day string)")
     publish(spark, f"table:{hive}", OLD, partition="day=1")

@@ -36,7 +36,7 @@ def copy_and_delete(source, target):
     source.delete()
 
 
-@pytest.mark.parametrize("earlier", [OLD, None], ids=["replacing", "first"])
+@pytest.mark.parametrize("earlier", [OLD, pytest.param(None, marks=pytest.mark.slow)], ids=["replacing", "first"])
 @pytest.mark.parametrize("store", ["atomic", "object store"])
 def test_a_kill_at_any_step_is_recovered_to_one_whole_output(spark, tmp_path, monkeypatch, store, earlier):
     if store == "object store":
@@ -75,6 +75,7 @@ def test_an_error_at_any_step_either_restores_at_once_or_does_not_fail_the_run(s
     assert failures == 5  # the claim, and both moves with their notes
 
 
+@pytest.mark.slow
 def test_a_kill_at_any_step_of_recovery_is_recovered_too(spark, tmp_path, monkeypatch):
     for step in itertools.count():
         out = tmp_path / str(step)

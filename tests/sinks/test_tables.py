@@ -55,8 +55,8 @@ def test_a_rerun_replaces_only_its_partition_even_with_nothing(spark, table):
     "storage",
     [
         "USING parquet LOCATION '{folder}'",
-        "USING orc CLUSTERED BY (ID) INTO 2 BUCKETS",
-        "STORED AS PARQUET",
+        pytest.param("USING orc CLUSTERED BY (ID) INTO 2 BUCKETS", marks=pytest.mark.slow),
+        pytest.param("STORED AS PARQUET", marks=pytest.mark.slow),
         "ROW FORMAT DELIMITED FIELDS TERMINATED BY '|' LOCATION '{folder}'",
     ],
 )
@@ -74,6 +74,7 @@ def test_a_metastore_table_keeps_its_definition_and_recovers_from_a_kill(spark, 
     assert definition(spark, hive).partition("TBLPROPERTIES")[0] == before
 
 
+@pytest.mark.slow
 def test_a_hive_partition_is_replaced_where_it_lies_and_recovers_from_a_kill(spark, tmp_path, hive):
     spark.sql(f"CREATE TABLE {hive} (id bigint, community bigint) PARTITIONED BY (day date, hour int) STORED AS ORC")
     spark.sql(f"ALTER TABLE {hive} ADD PARTITION (day='2026-12-21', hour=7) LOCATION '{tmp_path}/elsewhere'")

@@ -117,6 +117,7 @@ def test_drawn_batches_pass_verify(spark, tmp_path, seed, monkeypatch):
     assert not list(tmp_path.glob("checkpoints/*"))
 
 
+@pytest.mark.slow
 @pytest.mark.graphframes
 def test_messages_give_the_same_labels(spark, tmp_path):
     follow_a_mirror(spark, tmp_path / "state", SEED_PLAIN, 1, exchange="messages")
@@ -286,6 +287,7 @@ def test_an_empty_state_grows_into_more_partitions(spark, tmp_path, monkeypatch)
     reference.assert_converged(reference.graph_of(rows[5:]), seen(result)[0])
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("kind", ["delta", "iceberg"])
 def test_a_lakes_own_changes_go_in_as_they_come(spark, tmp_path, kind, request):
     catalog, state = request.getfixturevalue(kind), tmp_path / "state"
