@@ -167,7 +167,8 @@ def screen(
         swept = frontier & (lead < SURE * votes)
         if partition.degrees @ swept > plan.share:
             unsure = np.flatnonzero(swept)
-            unsure = unsure[np.argsort(lead[unsure] / votes[unsure], kind="stable")]
+            with np.errstate(divide="ignore"):  # a vertex without votes comes first
+                unsure = unsure[np.argsort(lead[unsure] / votes[unsure], kind="stable")]
             swept[unsure] = active[unsure] | (np.cumsum(partition.degrees[unsure]) <= plan.share)
     sure = frontier & ~swept
     return Screened(swept, Tally(int(sure.sum()), int(partition.degrees @ sure)), int(active.sum()))
