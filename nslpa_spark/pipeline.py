@@ -35,7 +35,7 @@ from nslpa_spark.solve.consensus import Consensus
 from nslpa_spark.solve.evidence import with_evidence
 from nslpa_spark.solve.incremental import solve_near_changes
 from nslpa_spark.solve.resolution import at_chosen_resolution
-from nslpa_spark.solve.trials import Solution, best_of, constrain, solve, starting_assignment
+from nslpa_spark.solve.trials import Solution, best_of, run_trial, starting_assignment
 from nslpa_spark.state.stored import StateTables
 
 __all__ = ["ChangeRows", "Staged", "Update", "find_communities", "new_detection", "new_update", "run_uncommitted"]
@@ -102,7 +102,7 @@ def solve_trials(start: Assignment, may_cut: bool) -> Solution:
     """Solve the whole graph with each c and seed, and return the best trial or their consensus."""
     options = start.context.options
     runs = KeptRuns(start)
-    trials = map(runs.keep, (constrain(solve(start, c, seed, may_cut), start) for c, seed in options.trials()))
+    trials = map(runs.keep, (run_trial(start, c, seed, may_cut) for c, seed in options.trials()))
     if not options.consensus or options.kept_trial:
         return runs.added_to(best_of(trials, start))
     consensus = Consensus(start)

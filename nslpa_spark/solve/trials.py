@@ -61,6 +61,27 @@ def opening_rule(graph: Graph, c: float, seed: int) -> Rule:
     return Rule(c, seed, graph.objective.for_votes(graph.total_vote(c)))
 
 
+def run_trial(start: Assignment, c: float, seed: int, may_cut: bool) -> Solution:
+    """Solve and constrain. If the size limits leave a warm trial behind its draft, a cold one may take its place."""
+    solution = solve(start, c, seed, may_cut)
+    required = solution.work.required_score
+    solution = constrain(solution, start)
+    score, figures = solution.measures.relative_score, solution.size_bounds
+    if figures is None or score >= required or start.has_fixed:
+        return solution
+    if figures["too_large"] and not start.fits_one_task:
+        return solution  # each task has tried a fresh division too, and the cold trial would be made every night
+    fresh = start.singletons()
+    cold = constrain(solve(fresh, c, seed, may_cut, name="fresh_"), fresh)
+    if not cold.work.converged or cold.measures.relative_score <= score + COLD_TOLERANCE:
+        release(start, cold)
+        return solution
+    release(start, solution)
+    cold.work.changes = start.graph.vertices
+    cold.work.required_score = cold.measures.relative_score - COLD_TOLERANCE
+    return cold
+
+
 def solve(start: Assignment, c: float, seed: int, may_cut: bool, name: str = "") -> Solution:
     """Run one trial. `may_cut` says whether a refinement of earlier communities makes a draft, to cut them along.
 
@@ -164,7 +185,7 @@ def _draft_beside(start: Assignment, work: Work, opening: Rule, rule: Rule) -> A
     """Return the draft for a warm trial. It has supersteps of its own, which the report does not list."""
     options = start.context.options
     draft = draft_for(start, Work(f"cold_{work.name}", work.max_supersteps), opening, rule)
-    if len(options.trials()) > 1:
+    if len(options.trials()) > 1 or options.has_bounds:
         work.required_score = draft.relative_score() - COLD_TOLERANCE
     return draft
 

@@ -21,7 +21,7 @@ from nslpa_spark.pipeline import find_communities
 from nslpa_spark.runtime.exchange import Messages
 from nslpa_spark.runtime.local import LocalExchange
 from nslpa_spark.runtime.messages import Envelope, concatenated, to_owners
-from nslpa_spark.solve.trials import Solution, constrain, solve, starting_assignment
+from nslpa_spark.solve.trials import Solution, run_trial, starting_assignment
 
 
 class Solved(NamedTuple):
@@ -60,7 +60,7 @@ def _in_order_of_key(exchange: LocalExchange, labels: Messages) -> Array:
 def trial(graph: FreshGraph, seed: int | None = None) -> Solved:
     """Run the graph's first trial, or that with another seed."""
     (c, own_seed), start = graph.context.options.trials()[0], starting_assignment(graph, graph.packed)
-    solution = constrain(solve(start, c, own_seed if seed is None else seed, may_cut=True), start)
+    solution = run_trial(start, c, own_seed if seed is None else seed, may_cut=True)
     return Solved(_in_order_of_key(LocalExchange(graph.exchange.partitions), solution.columns[0]), solution)
 
 
