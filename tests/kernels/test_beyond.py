@@ -135,6 +135,21 @@ def test_a_bounded_result_stays_when_it_comes_back_as_the_earlier_one(graphs, na
     assert by_key(whole, model.run(whole, earlier_rows(first), **bounds).labels) == first
 
 
+@pytest.mark.parametrize("partitions", [1, 4])
+@pytest.mark.parametrize("seed", range(12))
+def test_a_second_night_within_size_limits_keeps_up_with_a_first(seed, partitions):
+    draw, options = random.Random(seed), {"refine": True, "min_size": 12, "partitions": partitions}
+    rows = rows_of(nx.watts_strogatz_graph(120, 4, 0.05, seed=seed))
+    yesterday = whole_of(rows)
+    earlier = by_key(yesterday, model.run(yesterday, **options).labels)
+    rows = draw.sample(rows, 210) + [tuple(draw.sample(range(120), 2)) for _ in range(30)]
+    whole, graph = whole_of(rows), reference.graph_of(rows)
+    cold = by_key(whole, model.run(whole, **options).labels)
+    warm = by_key(whole, model.run(whole, earlier_rows(earlier), **options).labels)
+    assert_within(graph, warm, 12, UNBOUNDED, set())
+    assert reference.modularity(graph, warm) > reference.modularity(graph, cold) - 0.01
+
+
 def test_the_bound_beats_leiden_run_again_inside_large_communities(graphs):
     graph = quality.read(graphs / "paper" / "PGP.tsv")
     for most in (60, 500):
