@@ -34,7 +34,7 @@ def divide_to_size(name: str, result: Measures, top: Assignment) -> tuple[Messag
     level, measures, totals, converged = top.connected(), result, list[LevelTotals](), True
     ancestors = top.labels  # stands in for none
     while True:
-        work = Work(f"{name}_{len(totals)}", options.max_supersteps)
+        work = Work(f"giants_{name}_{len(totals)}", options.max_supersteps)
         above, level = level, divided(level, most, work, int(options.seed))
         converged &= work.converged
         if level.count == measures.communities:

@@ -12,11 +12,11 @@ import numpy as np
 
 from nslpa_spark.context import Context
 from nslpa_spark.graph.partitions import Graph, read_partition
-from nslpa_spark.graph.vertices import EdgeSums, Labels, read_vertices
+from nslpa_spark.graph.vertices import EdgeSums, LabelChanges, Labels, read_vertices
 from nslpa_spark.kernels.jit import Array
 from nslpa_spark.kernels.partition import Partition
 from nslpa_spark.kernels.sequential import propagate_whole
-from nslpa_spark.kernels.superstep import CHANGED_OR_DEFERRED, FIXED, OVERSIZED, Labelling, Rule, Tally
+from nslpa_spark.kernels.superstep import CHANGED_OR_DEFERRED, FIXED, Labelling, Rule, Tally
 from nslpa_spark.report import Superstep
 from nslpa_spark.runtime.aggregate import Entries, answers, look_up, reduce_by_label
 from nslpa_spark.runtime.exchange import Exchange, Messages
@@ -181,9 +181,9 @@ class Assignment:
         entries = above.exchange.step(partial(_as_entries, self.partitions), above.labels)
         return self.run_step(_take_answers, self.labels, look_up(self.exchange, entries, own_labels_of, self.labels))
 
-    def with_oversized_from(self, other: Assignment) -> Assignment:
-        """Give the vertices that are OVERSIZED here their label in `other`."""
-        return self.run_step(_replace_oversized, self.labels, other.as_other())
+    def with_labels_from(self, subgraph: Assignment) -> Assignment:
+        """Give the vertices of `subgraph` the labels that they have there."""
+        return self.with_changes(subgraph.exchange.step(partial(_as_changes, self.partitions), subgraph.labels))
 
     def with_changes(self, changes: Messages) -> Assignment:
         """Give the vertices in `LabelChanges` their new labels."""
@@ -288,10 +288,9 @@ def _take_answers(inbox: Inbox) -> Iterator[Envelope]:
     return keep_labels(inbox, own.key, answers(inbox, own.label), own.flags)
 
 
-def _replace_oversized(inbox: Inbox) -> Iterator[Envelope]:
+def _as_changes(partitions: int, inbox: Inbox) -> Iterator[Envelope]:
     own = inbox.one(Labels)
-    labels = np.where(own.flags & OVERSIZED, inbox.one(OtherLabels).label, own.label)
-    return keep_labels(inbox, own.key, labels, restart_flags(own.flags))
+    return to_owners(own.key, partitions, LabelChanges(own.key, own.label, own.flags))
 
 
 def _apply_changes(inbox: Inbox) -> Iterator[Envelope]:

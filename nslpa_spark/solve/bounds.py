@@ -29,7 +29,7 @@ from nslpa_spark.runtime.messages import Envelope, Inbox, to_driver
 from nslpa_spark.solve.assignment import Assignment, Work, keeping
 from nslpa_spark.solve.by_community import marked_as_large, solved_apart
 from nslpa_spark.solve.connectivity import roots_and_sums
-from nslpa_spark.solve.contraction import arcs_inside, contracted, graph_inside
+from nslpa_spark.solve.contraction import arcs_inside, contracted, oversized_subgraph
 from nslpa_spark.solve.measure import Measures, measure
 from nslpa_spark.solve.refinement import COLD_TOLERANCE, refine_cold, refine_warm
 from nslpa_spark.solve.small import merge_small
@@ -96,14 +96,14 @@ def _shrink_to_task_size(found: Assignment, start: Assignment, work: Work, rule:
             if not arcs:
                 break
             sharp = Rule(0.0, rule.seed, replace(found.graph.objective, resolution=resolution * SHARPER**attempt))
-            inner = replace(start, graph=graph_inside(giants, overlaps=False, only_oversized=True))
-            cutting = Work(f"cut_{attempt}_{work.name}", work.max_supersteps)
+            inner = oversized_subgraph(giants, start)
+            cutting = Work(f"giants_{attempt}_{work.name}", work.max_supersteps)
             if start.messages and not attempt:
                 cut = refine_warm(inner, cutting, sharp)
             else:
-                loose = inner.singletons().with_fixed_of(inner) if start.has_fixed else inner.singletons()
+                loose = inner.singletons().with_fixed_of(inner) if inner.has_fixed else inner.singletons()
                 cut = refine_cold(loose, cutting, sharp, sharp)
-            kept.append(found := giants.with_oversized_from(cut).connected())
+            kept.append(found := giants.with_labels_from(cut).connected())
     return found
 
 

@@ -1,4 +1,4 @@
-"""Graphs that are made from an assignment: the graph of its communities, and the graph inside them."""
+"""Graphs that are made from an assignment: the graph of its communities, and the graphs inside them."""
 
 from __future__ import annotations
 
@@ -12,6 +12,7 @@ import numpy as np
 
 from nslpa_spark.graph.partitions import EdgeRows, Graph, Overlaps, partition_messages, read_partition, to_both_ends
 from nslpa_spark.graph.sizing import EDGES_PER_PARTITION, default_partitions
+from nslpa_spark.graph.vertices import LabelChanges, Labels
 from nslpa_spark.kernels.arrays import sum_by, take
 from nslpa_spark.kernels.index import Index, factorize
 from nslpa_spark.kernels.jit import Array
@@ -21,8 +22,8 @@ from nslpa_spark.kernels.superstep import FIXED, OVERSIZED, Labelling
 from nslpa_spark.objective import Objective
 from nslpa_spark.platform.progress import log
 from nslpa_spark.runtime.exchange import Messages
-from nslpa_spark.runtime.messages import Envelope, Inbox, in_small_messages, to_driver, to_owners
-from nslpa_spark.solve.assignment import Assignment
+from nslpa_spark.runtime.messages import Envelope, Inbox, in_small_messages, selected, to_driver, to_owners
+from nslpa_spark.solve.assignment import Assignment, OtherLabels
 from nslpa_spark.solve.connectivity import keep_labels, restart_flags
 from nslpa_spark.solve.layers import LabelReader
 
@@ -75,16 +76,27 @@ def contracted(assignment: Assignment, kept_arcs: Messages | None = None) -> Ass
     graph, exchange, progress = assignment.graph, assignment.exchange, assignment.context.progress
     partitions = graph.messages(ghost_keys=assignment.messages is None)  # then the keys are the labels
     inputs = [*partitions, *assignment.with_ghosts(), *([kept_arcs] if kept_arcs else [])]
-    with progress.phase("merge", "build the graph of communities"), exchange.scope() as kept:
-        rows = exchange.deliver(exchange.step(partial(_between_labels, graph.objective), *inputs), where_made=True)
-        edges, shares = rows.total(ContractionStatistics)
-        suited = default_partitions(edges + assignment.count, assignment.context.options)
-        smaller = exchange.resized(min(graph.partitions, suited), edges + shares)
-        kept.append(built := smaller.run(_build, smaller.route(_route, rows) if smaller.partitions > 1 else rows))
-    coarse = Graph.of(smaller, built, weighted=True, objective=graph.objective)
+    with progress.phase("merge", "build the graph of communities"):
+        coarse = _packed(
+            assignment, exchange.step(partial(_between_labels, graph.objective), *inputs), assignment.count
+        )
     if coarse.partitions > 1:
-        log.info("%-10s %s communities, in %d partitions", "merge", f"{coarse.vertices:,}", coarse.partitions)
-    return Assignment(assignment.context, coarse, built)
+        log.info("%-10s %s communities, in %d partitions", "merge", f"{coarse.graph.vertices:,}", coarse.partitions)
+    return coarse
+
+
+def oversized_subgraph(marked: Assignment, earlier: Assignment | None = None) -> Assignment:
+    """Return the OVERSIZED vertices alone, with the edges inside their communities and the whole graph's volumes.
+
+    They have their labels in `earlier`, or else each has its own. `Assignment.with_labels_from` is the way back.
+    """
+    graph, exchange = marked.graph, marked.exchange
+    rows = exchange.step(partial(_inside_oversized, graph.objective), *graph.messages(), *marked.with_ghosts())
+    subgraph = _packed(marked, rows, vertices=None)
+    if earlier is None or earlier.messages is None:
+        return subgraph.singletons()
+    labels = exchange.step(partial(_labels_of_oversized, subgraph.partitions), marked.labels, earlier.as_other())
+    return subgraph.with_changes(labels)
 
 
 def arcs_inside(assignment: Assignment, only_oversized: bool = False) -> Messages:
@@ -93,12 +105,12 @@ def arcs_inside(assignment: Assignment, only_oversized: bool = False) -> Message
     return assignment.exchange.step(step, *assignment.graph.messages(), *assignment.with_ghosts())
 
 
-def graph_inside(assignment: Assignment, overlaps: bool, only_oversized: bool = False) -> Graph:
+def graph_inside(assignment: Assignment, overlaps: bool) -> Graph:
     """Return the edges whose ends share a label, with the whole graph's overlaps and volumes.
 
-    The paper's rule has no negative votes, so those edges stay only with `only_oversized`, for a refinement.
+    The paper's rule has no negative votes, so those edges are left out.
     """
-    graph, step = assignment.graph, partial(_keep_inner, assignment.graph.objective, only_oversized)
+    graph, step = assignment.graph, partial(_keep_inner, assignment.graph.objective)
     built = graph.exchange.run(step, *graph.messages(overlaps), *assignment.with_ghosts())
     inner = Graph.of(graph.exchange, built, graph.weighted, graph.objective)
     return replace(inner, counted=built if overlaps else None)
@@ -107,6 +119,18 @@ def graph_inside(assignment: Assignment, overlaps: bool, only_oversized: bool = 
 def inner_partition(partition: Partition, state: Labelling, objective: Objective, only_oversized: bool) -> Partition:
     inner = select_arcs(partition, _inner(partition, state, only_oversized))
     return inner._replace(volumes=volumes_of(partition, objective))
+
+
+def _packed(source: Assignment, made: Messages, vertices: int | None) -> Assignment:
+    """Build a smaller graph from `EdgeRows` and `CommunityShares`. Without `vertices`, each share counts as one."""
+    exchange = source.exchange
+    with exchange.scope() as kept:
+        rows = exchange.deliver(made, where_made=True)
+        edges, shares = rows.total(ContractionStatistics)
+        suited = default_partitions(edges + (shares if vertices is None else vertices), source.context.options)
+        smaller = exchange.resized(min(source.partitions, suited), edges + shares)
+        kept.append(built := smaller.run(_build, smaller.route(_route, rows) if smaller.partitions > 1 else rows))
+    return Assignment(source.context, Graph.of(smaller, built, weighted=True, objective=source.graph.objective), built)
 
 
 def _inner(partition: Partition, state: Labelling, only_oversized: bool) -> Array:
@@ -121,10 +145,10 @@ def _mark_inner(only_oversized: bool, inbox: Inbox) -> Iterator[Envelope]:
     yield inbox.keep(KeptArcs(_inner(partition, LabelReader().known(partition, inbox), only_oversized)))
 
 
-def _keep_inner(objective: Objective, only_oversized: bool, inbox: Inbox) -> Iterator[Envelope]:
+def _keep_inner(objective: Objective, inbox: Inbox) -> Iterator[Envelope]:
     partition, border = read_partition(inbox)
-    inner = inner_partition(partition, LabelReader().known(partition, inbox), objective, only_oversized)
-    inner = inner if only_oversized else connecting(inner, objective)
+    inner = inner_partition(partition, LabelReader().known(partition, inbox), objective, only_oversized=False)
+    inner = connecting(inner, objective)
     yield from partition_messages(inbox, inner, border)
     yield inbox.keep(Overlaps(inner.overlaps))
 
@@ -144,6 +168,25 @@ def _between_labels(objective: Objective, inbox: Inbox) -> Iterator[Envelope]:
     columns = (volumes_of(partition, objective), partition.members, flags[: partition.size] & FIXED > 0)
     yield from in_small_messages(CommunityShares(distinct[:count], *(sum_by(own, column, count) for column in columns)))
     yield to_driver(ContractionStatistics(once.sum(), count))
+
+
+def _inside_oversized(objective: Objective, inbox: Inbox) -> Iterator[Envelope]:
+    partition, _ = read_partition(inbox)
+    state = LabelReader().known(partition, inbox)
+    inner = inner_partition(partition, state, objective, only_oversized=True)
+    src, dst = np.repeat(inner.own_keys, inner.degrees), inner.keys[inner.neighbours]
+    edges = selected(EdgeRows(src, dst, inner.weights if len(inner.weights) else np.ones(len(src))), src < dst)
+    vertices = CommunityShares(inner.own_keys, inner.volumes, inner.members, fixed=np.zeros(inner.size, np.bool_))
+    vertices = selected(vertices, state.flags[: inner.size] & OVERSIZED > 0)
+    yield from in_small_messages(edges)
+    yield from in_small_messages(vertices)
+    yield to_driver(ContractionStatistics(len(edges.src), len(vertices.key)))
+
+
+def _labels_of_oversized(partitions: int, inbox: Inbox) -> Iterator[Envelope]:
+    is_oversized, earlier = inbox.one(Labels).flags & OVERSIZED > 0, inbox.one(OtherLabels)
+    changes = selected(LabelChanges(earlier.key, earlier.label, earlier.flags), is_oversized)
+    return to_owners(changes.key, partitions, changes)
 
 
 def _route(inbox: Inbox) -> Iterator[Envelope]:

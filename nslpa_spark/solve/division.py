@@ -1,13 +1,14 @@
 """Dividing communities, each as a graph of its own, by its modularity at resolution 1.
 
 Each community's weights are scaled to add up to 1. One objective then serves them all, so a task solves all of its
-communities at once. A community that outgrows a task is refined in the graph's partitions.
+communities at once. The communities that outgrow a task are refined as one subgraph.
 """
 
 from __future__ import annotations
 
 import math
 from collections.abc import Iterator
+from dataclasses import replace
 from functools import partial
 
 import numpy as np
@@ -22,7 +23,7 @@ from nslpa_spark.runtime.aggregate import answers, reduce_by_label
 from nslpa_spark.runtime.messages import Envelope, Inbox
 from nslpa_spark.solve.assignment import Assignment, Work, keeping
 from nslpa_spark.solve.by_community import marked_as_large, solved_apart
-from nslpa_spark.solve.contraction import inner_partition
+from nslpa_spark.solve.contraction import inner_partition, oversized_subgraph
 from nslpa_spark.solve.layers import LabelReader
 from nslpa_spark.solve.refinement import refine_cold
 
@@ -37,7 +38,7 @@ def divided(found: Assignment, most: int, work: Work, seed: int) -> Assignment:
             parts = solved_apart(parts, arcs, partial(_divide, found.graph.objective, rule))
         giants, giant_arcs = marked_as_large(found, most, found.room) if found.room < math.inf else (found, 0)
         if giant_arcs:
-            parts = giants.with_oversized_from(_refined_in_partitions(giants, kind, work, seed)).intersection(parts)
+            parts = giants.with_labels_from(_refined_apart(giants, kind, work, seed)).intersection(parts)
         kept.append(result := parts.connected() if arcs or giant_arcs else found)
     return result
 
@@ -47,14 +48,15 @@ def _divide(objective: Objective, rule: Rule, graph: Partition, found: Labelling
     return divided_where_it_gains(as_shares(graph, community_strengths(graph, found.labels)), found.labels, rule)
 
 
-def _refined_in_partitions(giants: Assignment, kind: type[Modularity], work: Work, seed: int) -> Assignment:
+def _refined_apart(giants: Assignment, kind: type[Modularity], work: Work, seed: int) -> Assignment:
     graph, exchange = giants.graph, giants.exchange
     inputs = [*graph.messages(), *giants.with_ghosts()]
     totals = reduce_by_label(exchange, np.add, partial(_inner_strengths, graph.objective), *inputs)
     built = exchange.run(partial(_keep_shares, graph.objective), *inputs, totals)
     count = round(total_weight(built)) or 1  # each giant weighs 1
     rule = Rule(0.0, seed, objective := kind(total=count, resolution=count))
-    return refine_cold(Assignment(giants.context, Graph.of(exchange, built, True, objective)), work, rule, rule)
+    scaled = replace(giants, graph=Graph.of(exchange, built, True, objective))
+    return refine_cold(oversized_subgraph(scaled), work, rule, rule)
 
 
 def _inside(objective: Objective, inbox: Inbox) -> tuple[Partition, Boundary, Array]:

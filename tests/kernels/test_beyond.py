@@ -12,7 +12,7 @@ from nslpa_spark.kernels.hashing import mix
 from nslpa_spark.kernels.memberships import covered_whole
 from nslpa_spark.kernels.small import UNBOUNDED
 from nslpa_spark.kernels.superstep import Rule
-from nslpa_spark.solve import contraction, schedule
+from nslpa_spark.solve import bounds, contraction, division, schedule
 from scripts.experiments import beyond, model, quality
 from tests import reference
 from tests.graphs import by_key, clique, drawn_case, earlier_rows, rows_of, whole_of
@@ -107,6 +107,20 @@ def test_a_bound_divides_a_ring_into_its_cliques(seed):
     assert reference.groups(found) == {frozenset(range(first, first + 5)) for first in range(0, 150, 5)}
 
 
+@pytest.mark.parametrize(
+    ("module", "limit"), [(bounds, {"max_size": 20}), (division, {"hierarchy": True, "leaf_size": 20})]
+)
+def test_a_giant_is_divided_without_the_rest_of_the_graph(monkeypatch, module, limit):
+    giant = nx.ring_of_cliques(6, 10)
+    rows = rows_of(giant) + [pair for first in range(100, 700, 3) for pair in clique(range(first, first + 3))]
+    refined, refine_cold = [], module.refine_cold
+    monkeypatch.setattr(module, "refine_cold", lambda start, *rest: refined.append(start) or refine_cold(start, *rest))
+    monkeypatch.setattr(schedule, "SMALLEST_PARTITION", 3)
+    src, dst = np.array(rows).T.copy()
+    model.solved(src, dst, partitions=4, refine=True, resolution=0.01, **limit)
+    assert (refined[0].graph.vertices, refined[0].graph.arcs) == (len(giant), 2 * giant.number_of_edges())
+
+
 @pytest.mark.parametrize("refine", [False, True])
 def test_a_star_obeys_the_bound_and_fills_it(refine):
     whole = whole_of([(0, leaf) for leaf in range(1, 1001)])
@@ -127,12 +141,12 @@ def test_a_small_community_joins_its_best_tied_neighbour_that_has_room(most, joi
 @pytest.mark.parametrize("name", ["email", "PGP"])
 @pytest.mark.parametrize("refine", [False, True])
 def test_a_bounded_result_stays_when_it_comes_back_as_the_earlier_one(graphs, name, refine):
-    whole, bounds = (
+    whole, limits = (
         quality.read(graphs / "paper" / f"{name}.tsv").whole,
         {"refine": refine, "min_size": 5, "max_size": 60},
     )
-    first = by_key(whole, model.run(whole, **bounds).labels)
-    assert by_key(whole, model.run(whole, earlier_rows(first), **bounds).labels) == first
+    first = by_key(whole, model.run(whole, **limits).labels)
+    assert by_key(whole, model.run(whole, earlier_rows(first), **limits).labels) == first
 
 
 @pytest.mark.parametrize("partitions", [1, 4])
