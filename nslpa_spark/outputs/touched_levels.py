@@ -18,7 +18,7 @@ from nslpa_spark.graph import sizing
 from nslpa_spark.graph.changes import ArcChanges, Touched, ask_index
 from nslpa_spark.graph.delta import Lookup, LookupStatistics, looked_up_edges
 from nslpa_spark.graph.partitions import Graph, Overlaps, partition_messages
-from nslpa_spark.graph.vertices import Labels, Paths, Triangles, Vertices, read_vertices
+from nslpa_spark.graph.vertices import Labels, Paths, Vertices, read_vertices
 from nslpa_spark.graph.views import ChangedGraph, LevelTotals
 from nslpa_spark.kernels.arrays import sum_by
 from nslpa_spark.kernels.gather import Edges, assembled, of_receivers
@@ -47,7 +47,12 @@ class Members(NamedTuple):
 
     key: Array
     community: Array
+    earlier: Array  # a new vertex has its community here too
     strength: Array
+
+
+class InnerStatistics(NamedTuple):
+    arcs: int = 0  # at least as many as are inside the touched communities, now or before
 
 
 class NewPaths(Paths):
@@ -85,11 +90,13 @@ def _mended(graph: ChangedGraph, communities: Communities, measures: Measures) -
         raise TooFarError("the state has no overlaps")
     with graph.context.progress.phase("divide", "the levels that the batch touches"), exchange.scope() as kept:
         table = [graph.applied.only(Vertices), communities.messages.only(Labels)]
-        changed = graph.applied.only(Touched), graph.repaired.only(Triangles)
-        touched = reduce_by_label(exchange, np.add, partial(_touches, graph.weighted), *table, *changed)
-        chosen = exchange.run(partial(_choose, graph.weighted), *table, touched)
+        ends = graph.applied.only(Touched)
+        touched = reduce_by_label(exchange, np.add, partial(_touches, graph.weighted), *table, ends)
+        chosen = exchange.run(partial(_choose, graph.weighted), *table, ends, touched)
         vertices, arcs = chosen.total(LookupStatistics)
         require_near(graph, arcs)
+        if not options.signed:  # there, the vertex table counts only the positive inner edges
+            arcs = min(arcs, chosen.total(InnerStatistics).arcs)
         if max(vertices, arcs) > 2 * sizing.single_task_edges(options):
             raise TooFarError("the communities that it touches do not fit one task")
         rows = graph.index.look_up(chosen), chosen, graph.delta, graph.applied.only(ArcChanges), *graph.earlier_levels
@@ -115,20 +122,32 @@ def _ids_now_and_before(table: Vertices) -> Array:
     return np.r_[table.label, np.where(table.was_present, table.community, table.label)]
 
 
-def _touches(weighted: bool, inbox: Inbox) -> tuple[Array, Array]:
-    """A vertex touches both its communities if it has moved, or if its edges or their overlaps have changed."""
-    changed = np.r_[inbox.one(Touched).keys, inbox.one(Triangles).key]
-    table = read_vertices(inbox, weighted)
+def _changed_vertices(table: Vertices, inbox: Inbox) -> Array:
+    """Mark the vertices that have moved, and the ends of the batch's rows."""
     marks = (table.label != table.community) & table.present
-    marks[table.places(changed)] = True
-    return _ids_now_and_before(table), np.tile(marks, 2).astype(np.int64)
+    marks[table.places(inbox.one(Touched).keys)] = True
+    return marks
+
+
+def _touches(weighted: bool, inbox: Inbox) -> tuple[Array, Array]:
+    """A vertex touches both its communities if it has moved, or if its edges have changed.
+
+    That covers the overlaps: only those inside a community count, and each that has changed is at such a vertex.
+    """
+    table = read_vertices(inbox, weighted)
+    return _ids_now_and_before(table), np.tile(_changed_vertices(table, inbox), 2).astype(np.int64)
 
 
 def _choose(weighted: bool, inbox: Inbox) -> Iterator[Envelope]:
     table = read_vertices(inbox, weighted)
-    chosen = answers(inbox, _ids_now_and_before(table))[: len(table.key)] > 0
+    ids, size = _ids_now_and_before(table), len(table.key)
+    chosen = answers(inbox, ids)[:size] > 0
     yield from ask_index(inbox, table.key[chosen], table.degree[chosen])
-    yield inbox.keep(selected(Members(table.key, table.label, table.strengths), chosen & table.present))
+    yield inbox.keep(selected(Members(table.key, table.label, ids[size:], table.strengths), chosen & table.present))
+    # The table has the inner edges from before the batch. Each new one has a changed vertex at one end.
+    yield to_driver(
+        InnerStatistics(2 * (table.inner[chosen].sum() + table.degree[_changed_vertices(table, inbox)].sum()))
+    )
 
 
 def _send(overlaps: bool, inbox: Inbox) -> Iterator[Envelope]:
@@ -144,7 +163,7 @@ def _divide(
 ) -> Iterator[Envelope]:
     members, earlier, changes = inbox.joined(Members), inbox.joined(Paths), inbox.joined(ArcChanges)
     members, objective = selected(members, np.argsort(members.key)), options.objective_for(total)
-    graph, work = _graph_of(members, inbox.joined(Edges), objective), Work("", options.max_supersteps)
+    graph, work = _graph_of(members, inbox.each(Edges), objective), Work("", options.max_supersteps)
     paths, next_id, converged = Paths(members.key, members.key, members.key), first_new_id, True
     if graph.size:
         exchange, vote = LocalExchange(), Rule(*options.leaf_vote())
@@ -169,12 +188,18 @@ def _divide(
     yield to_driver(LevelChanges(counts, inside, expected, converged, next_id))
 
 
-def _graph_of(members: Members, edges: Edges, objective: Objective) -> Partition:
-    """Return the edges among the members, with their volumes in the whole graph."""
-    rows, among = np.repeat(np.arange(len(edges.counts)), edges.counts), Index(members.key).places(edges.senders) >= 0
-    counts, columns = np.bincount(rows[among], minlength=len(edges.counts)), edges[2:]
-    edges = Edges(edges.receivers, counts, *(column[among] if len(column) else column for column in columns))
-    graph = assembled(members.key, np.full(2, len(members.key)), edges)
+def _graph_of(members: Members, messages: Iterator[Edges], objective: Objective) -> Partition:
+    """Return the edges that are inside a community or were so, with the members' volumes in the whole graph."""
+    index, inner = Index(members.key), []
+    for edges in messages:  # one at a time, since all edges of the members may not fit
+        rows, theirs = np.repeat(np.arange(len(edges.counts)), edges.counts), index.places(edges.senders)
+        arcs = np.flatnonzero(theirs >= 0)
+        ours, theirs = index.places(edges.receivers)[rows[arcs]], theirs[arcs]
+        share_now = members.community[ours] == members.community[theirs]
+        arcs = arcs[share_now | (members.earlier[ours] == members.earlier[theirs])]
+        counts = np.bincount(rows[arcs], minlength=len(edges.counts))
+        inner.append(Edges(edges.receivers, counts, *(column[arcs] if len(column) else column for column in edges[2:])))
+    graph = assembled(members.key, np.full(2, len(members.key)), concatenated(inner))
     return graph._replace(volumes=objective.volumes(members.key, members.strength))
 
 
