@@ -4,12 +4,14 @@ import random
 from collections import Counter, defaultdict
 from fractions import Fraction
 from itertools import combinations
+from types import SimpleNamespace
 
 import networkx as nx
 import pytest
 
 from nslpa_spark import detect_communities, update_communities
 from nslpa_spark.graph.vertices import read_vertices
+from nslpa_spark.outputs import touched_levels
 from nslpa_spark.solve import incremental, region, region_task, schedule
 from nslpa_spark.solve.evidence import LEAD_UNITS, CommunityLinks
 from tests import reference
@@ -192,6 +194,30 @@ def test_a_batch_that_only_repeats_edges_leaves_every_level_as_it_is():
         state.update(draw.sample(rows, 3))
         assert "packed" not in vars(state.graph)
         assert sorted(state.rows("hierarchy")) == levels
+
+
+def test_levels_are_mended_on_the_inner_edges_of_the_ends_communities_alone(monkeypatch):
+    """The new edge closes a triangle with a vertex of a third community, and a task has room for no further edge."""
+    rows = planted(200, 25)
+    state = LocalState(rows, partitions=3, refine=True, hierarchy=True, max_size=60)
+    graph, labels = reference.graph_of(rows), state.communities
+    ends = next(
+        pair
+        for third in graph
+        for pair in combinations(graph[third], 2)
+        if len({labels[vertex] for vertex in (third, *pair)}) == 3 and not graph.has_edge(*pair)
+    )
+    groups = [[vertex for vertex in graph if labels[vertex] == labels[end]] for end in ends]
+    inner = sum(graph.subgraph(group).number_of_edges() for group in groups)
+    room = inner + sum(graph.degree[end] + 1 for end in ends)
+    assert 2 * room < sum(graph.degree[vertex] for group in groups for vertex in group)
+
+    mended, graph_of = [], touched_levels._graph_of
+    monkeypatch.setattr(touched_levels, "_graph_of", lambda *given: mended.append(graph_of(*given)) or mended[-1])
+    monkeypatch.setattr(touched_levels, "sizing", SimpleNamespace(single_task_edges=lambda options: room))
+    state.update([ends])
+    assert state.communities == labels
+    assert (set(mended[0].keys), len(mended[0].neighbours)) == ({*groups[0], *groups[1]}, 2 * inner)
 
 
 def test_the_report_counts_what_each_limit_has_mended_after_another_has_acted():
