@@ -85,14 +85,15 @@ def contracted(assignment: Assignment, kept_arcs: Messages | None = None) -> Ass
     return coarse
 
 
-def oversized_subgraph(marked: Assignment, earlier: Assignment | None = None) -> Assignment:
+def oversized_subgraph(marked: Assignment, earlier: Assignment | None = None, may_shrink: bool = True) -> Assignment:
     """Return the OVERSIZED vertices alone, with the edges inside their communities and the whole graph's volumes.
 
     They have their labels in `earlier`, or else each has its own. `Assignment.with_labels_from` is the way back.
+    With `may_shrink`, the subgraph has only as many partitions as its size calls for.
     """
     graph, exchange = marked.graph, marked.exchange
     rows = exchange.step(partial(_inside_oversized, graph.objective), *graph.messages(), *marked.with_ghosts())
-    subgraph = _packed(marked, rows, vertices=None)
+    subgraph = _packed(marked, rows, vertices=None, may_shrink=may_shrink)
     if earlier is None or earlier.messages is None:
         return subgraph.singletons()
     labels = exchange.step(partial(_labels_of_oversized, subgraph.partitions), marked.labels, earlier.as_other())
@@ -121,14 +122,15 @@ def inner_partition(partition: Partition, state: Labelling, objective: Objective
     return inner._replace(volumes=volumes_of(partition, objective))
 
 
-def _packed(source: Assignment, made: Messages, vertices: int | None) -> Assignment:
+def _packed(source: Assignment, made: Messages, vertices: int | None, may_shrink: bool = True) -> Assignment:
     """Build a smaller graph from `EdgeRows` and `CommunityShares`. Without `vertices`, each share counts as one."""
     exchange = source.exchange
     with exchange.scope() as kept:
         rows = exchange.deliver(made, where_made=True)
         edges, shares = rows.total(ContractionStatistics)
         suited = default_partitions(edges + (shares if vertices is None else vertices), source.context.options)
-        smaller = exchange.resized(min(source.partitions, suited), edges + shares)
+        partitions = min(source.partitions, suited) if may_shrink else source.partitions
+        smaller = exchange.resized(partitions, edges + shares)
         kept.append(built := smaller.run(_build, smaller.route(_route, rows) if smaller.partitions > 1 else rows))
     return Assignment(source.context, Graph.of(smaller, built, weighted=True, objective=source.graph.objective), built)
 

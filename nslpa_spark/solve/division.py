@@ -56,7 +56,8 @@ def _refined_apart(giants: Assignment, kind: type[Modularity], work: Work, seed:
     count = round(total_weight(built)) or 1  # each giant weighs 1
     rule = Rule(0.0, seed, objective := kind(total=count, resolution=count))
     scaled = replace(giants, graph=Graph.of(exchange, built, True, objective))
-    return refine_cold(oversized_subgraph(scaled), work, rule, rule)
+    # The result depends on the partitions, whose number must not let one giant's growth change another's parts.
+    return refine_cold(oversized_subgraph(scaled, may_shrink=False), work, rule, rule)
 
 
 def _inside(objective: Objective, inbox: Inbox) -> tuple[Partition, Boundary, Array]:

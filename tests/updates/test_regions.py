@@ -12,7 +12,7 @@ import pytest
 from nslpa_spark import detect_communities, update_communities
 from nslpa_spark.graph.vertices import read_vertices
 from nslpa_spark.outputs import touched_levels
-from nslpa_spark.solve import incremental, region, region_task, schedule
+from nslpa_spark.solve import contraction, incremental, region, region_task, schedule
 from nslpa_spark.solve.evidence import LEAD_UNITS, CommunityLinks
 from tests import reference
 from tests.engine.conftest import labels_of, persisted
@@ -218,6 +218,24 @@ def test_levels_are_mended_on_the_inner_edges_of_the_ends_communities_alone(monk
     state.update([ends])
     assert state.communities == labels
     assert (set(mended[0].keys), len(mended[0].neighbours)) == ({*groups[0], *groups[1]}, 2 * inner)
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_a_giant_keeps_its_parts_when_another_one_shrinks(monkeypatch, seed):
+    monkeypatch.setattr(schedule, "SMALLEST_PARTITION", 10)
+    monkeypatch.setattr(contraction, "default_partitions", lambda edges, _: 1 if edges <= 600 else 1 + edges // 300)
+    own = list(nx.gnm_random_graph(100, 300, seed=seed).edges)
+    other = [(u + 100, v + 100) for u, v in nx.gnm_random_graph(100, 300, seed=seed + 50).edges]
+    state = LocalState(own + other, refine=True, resolution=0.05, hierarchy=True, leaf_size=60, partitions=4)
+
+    def parts():
+        rows = state.rows("hierarchy")
+        return reference.groups({vertex: part for vertex, level, part, _ in rows if level == 1 and vertex < 100})
+
+    before = parts()
+    state.update([], other[:250])
+    assert len(before) > 2
+    assert parts() == before
 
 
 def test_the_report_counts_what_each_limit_has_mended_after_another_has_acted():
