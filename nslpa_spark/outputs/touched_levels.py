@@ -95,9 +95,8 @@ def _mended(graph: ChangedGraph, communities: Communities, measures: Measures) -
         chosen = exchange.run(partial(_choose, graph.weighted), *table, ends, touched)
         vertices, arcs = chosen.total(LookupStatistics)
         require_near(graph, arcs)
-        if not options.signed:  # there, the vertex table counts only the positive inner edges
-            arcs = min(arcs, chosen.total(InnerStatistics).arcs)
-        if max(vertices, arcs) > 2 * sizing.single_task_edges(options):
+        inner_arcs = min(arcs, chosen.total(InnerStatistics).arcs)
+        if max(vertices, inner_arcs) > 2 * sizing.single_task_edges(options):
             raise TooFarError("the communities that it touches do not fit one task")
         rows = graph.index.look_up(chosen), chosen, graph.delta, graph.applied.only(ArcChanges), *graph.earlier_levels
         task = exchange.single_task()

@@ -67,10 +67,10 @@ def run_trial(start: Assignment, c: float, seed: int, may_cut: bool) -> Solution
     required = solution.work.required_score
     solution = constrain(solution, start)
     score, figures = solution.measures.relative_score, solution.size_bounds
-    if figures is None or score >= required or start.has_fixed:
+    if figures is None or score >= required or start.has_fixed or start.context.options.consensus:
         return solution
     if figures["too_large"] and not start.fits_one_task:
-        return solution  # each task has tried a fresh division too, and the cold trial would be made every night
+        return solution  # dividing costs so much of the score that the cold trial would be made every night
     fresh = start.singletons()
     cold = constrain(solve(fresh, c, seed, may_cut, name="fresh_"), fresh)
     if not cold.work.converged or cold.measures.relative_score <= score + COLD_TOLERANCE:
