@@ -84,7 +84,27 @@ def within_bounds(
             giants, _ = marked_as_large(whole, bounds.most, least_arcs=found.room)
             found = _merged_again(found, arcs_inside(giants, only_oversized=True), rule, bounds)
         measures = found.measures()
-    return merge_small(found, bounds, rule.seed).connected() if out_of_bounds(measures, bounds)[0] else found
+    if not out_of_bounds(measures, bounds)[0]:
+        return found
+    merged = merge_small(found, bounds, rule.seed).connected()
+    if start.messages and rule.objective:
+        return _unless_earlier_leads(merged, measures.relative_score, start, rule, bounds)
+    return merged
+
+
+def _unless_earlier_leads(
+    merged: Assignment, score_before: float, start: Assignment, rule: Rule, bounds: Bounds
+) -> Assignment:
+    """`merge_small` knows nothing of the earlier communities, which may meet the limits at far less cost."""
+    score = merged.relative_score()
+    if score >= score_before - COLD_TOLERANCE:
+        return merged
+    earlier = start.connected()
+    small, large = out_of_bounds(earlier.measures(), bounds)
+    if large:
+        return merged
+    earlier = merge_small(earlier, bounds, rule.seed).connected() if small else earlier
+    return earlier if earlier.relative_score() > score + COLD_TOLERANCE else merged
 
 
 def _shrink_to_task_size(found: Assignment, start: Assignment, work: Work, rule: Rule, most: int) -> Assignment:

@@ -12,7 +12,7 @@ from nslpa_spark.kernels.hashing import mix
 from nslpa_spark.kernels.memberships import covered_whole
 from nslpa_spark.kernels.small import UNBOUNDED
 from nslpa_spark.kernels.superstep import Rule
-from nslpa_spark.solve import bounds, contraction, division, schedule
+from nslpa_spark.solve import bounds, contraction, division, schedule, trials
 from scripts.experiments import beyond, model, quality
 from tests import reference
 from tests.graphs import by_key, clique, drawn_case, earlier_rows, rows_of, whole_of
@@ -162,6 +162,28 @@ def test_a_second_night_within_size_limits_keeps_up_with_a_first(seed, partition
     warm = by_key(whole, model.run(whole, earlier_rows(earlier), **options).labels)
     assert_within(graph, warm, 12, UNBOUNDED, set())
     assert reference.modularity(graph, warm) > reference.modularity(graph, cold) - 0.01
+
+
+@pytest.mark.parametrize("seed", range(8))
+def test_merging_small_communities_anew_does_not_lose_the_earlier_score_of_a_large_graph(seed, monkeypatch):
+    monkeypatch.setattr(schedule, "SMALLEST_PARTITION", 3)
+    rows = rows_of(nx.watts_strogatz_graph(120, 4, 0.05, seed=seed))
+    whole, graph = whole_of(rows), reference.graph_of(rows)
+    arcs = {vertex: vertex // 20 for vertex in graph}
+    warm = by_key(whole, model.run(whole, earlier_rows(arcs), refine=True, min_size=20, partitions=4).labels)
+    assert_within(graph, warm, 20, UNBOUNDED, set())
+    assert reference.modularity(graph, warm) > reference.modularity(graph, arcs) - 0.01
+
+
+def test_a_consensus_within_size_limits_makes_no_cold_trials(monkeypatch):
+    rows, names, solve = rows_of(nx.watts_strogatz_graph(120, 4, 0.05, seed=1)), [], trials.solve
+    monkeypatch.setattr(trials, "solve", lambda *given, name="": names.append(name) or solve(*given, name=name))
+    earlier, options = earlier_rows({vertex: vertex // 40 for vertex in range(120)}), {"refine": True, "min_size": 40}
+    model.run(whole_of(rows), earlier, runs=2, **options)
+    assert "fresh_" in names
+    names.clear()
+    model.run(whole_of(rows), earlier, runs=2, consensus=True, **options)
+    assert names == ["", ""]
 
 
 def test_the_bound_beats_leiden_run_again_inside_large_communities(graphs):
