@@ -12,6 +12,7 @@ from nslpa_spark.kernels.hashing import mix
 from nslpa_spark.kernels.memberships import covered_whole
 from nslpa_spark.kernels.small import UNBOUNDED
 from nslpa_spark.kernels.superstep import Rule
+from nslpa_spark.pipeline import find_communities
 from nslpa_spark.solve import bounds, contraction, division, schedule, trials
 from scripts.experiments import beyond, model, quality
 from tests import reference
@@ -179,10 +180,10 @@ def test_a_consensus_within_size_limits_makes_no_cold_trials(monkeypatch):
     rows, names, solve = rows_of(nx.watts_strogatz_graph(120, 4, 0.05, seed=1)), [], trials.solve
     monkeypatch.setattr(trials, "solve", lambda *given, name="": names.append(name) or solve(*given, name=name))
     earlier, options = earlier_rows({vertex: vertex // 40 for vertex in range(120)}), {"refine": True, "min_size": 40}
-    model.run(whole_of(rows), earlier, runs=2, **options)
+    find_communities(model.graph_of(whole_of(rows), earlier, runs=2, **options))
     assert "fresh_" in names
     names.clear()
-    model.run(whole_of(rows), earlier, runs=2, consensus=True, **options)
+    find_communities(model.graph_of(whole_of(rows), earlier, runs=2, consensus=True, **options))
     assert names == ["", ""]
 
 
