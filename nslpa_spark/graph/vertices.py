@@ -13,7 +13,7 @@ import numpy as np
 from nslpa_spark.kernels.index import Index
 from nslpa_spark.kernels.jit import Array
 from nslpa_spark.kernels.partition import NO_KEYS, NO_VOLUMES
-from nslpa_spark.runtime.messages import Inbox, M, concatenated, selected, stored_as
+from nslpa_spark.runtime.messages import Inbox, M, concatenated, repeats_in, selected, stored_as
 
 _EVIDENCE = ("lead", "depth")
 
@@ -77,6 +77,7 @@ class VertexEvidence(NamedTuple):
     depth: Array
 
 
+@repeats_in("label")
 class Labels(NamedTuple):
     """All own vertices, with their labels and their flags."""
 

@@ -84,7 +84,8 @@ class Detection(Job[Inputs]):
             self.loaded = loaded = load(source, self.store, self.options.skip_invalid, signed=self.options.signed)
             kept += [loaded.keys.dictionary, *(messages.content.materialised for messages in loaded.messages)]
             if source.previous is not None:
-                tasks = max(self.platform.cores(), math.ceil(loaded.rows / EDGES_PER_PARTITION))
+                cores = self.platform.cores()  # a last wave of fewer tasks would leave some of them idle
+                tasks = cores * max(1, math.ceil(loaded.rows / EDGES_PER_PARTITION / cores))
                 self.previous = read_previous(source.previous, loaded.keys, self.store, tasks, source.grouping)
                 kept.append(self.previous.rows)
             if warning := look_alikes(loaded.keys.dictionary):

@@ -2,7 +2,7 @@
 
 A message travels as a JSON header and its arrays' words, with integers and decimals bit-packed. That is cut into rows
 of bounded size, since a Spark row and an Arrow column each end at 2 GiB. States store such rows, so their columns are a
-format. That format has no decimals.
+format. That format has no decimals, and no lists of distinct keys.
 """
 
 from __future__ import annotations
@@ -19,8 +19,10 @@ import numpy as np
 import pyarrow as pa
 
 from nslpa_spark.kernels import bits, decimals
+from nslpa_spark.kernels.arrays import take
+from nslpa_spark.kernels.index import factorize
 from nslpa_spark.kernels.jit import Array
-from nslpa_spark.runtime.messages import DRIVER, Envelope, Fields, Inbox, is_stored, kind_of
+from nslpa_spark.runtime.messages import DRIVER, Envelope, Fields, Inbox, is_stored, kind_of, repeating_field
 
 # The slot is a shuffle key that leads to the task of partition `part`. `parcel` is the message's number.
 SCHEMA = "slot int, part int, kind string, parcel long, chunk int, data binary"
@@ -28,13 +30,14 @@ CHUNK_BYTES = 1 << 18  # the JVM's usual collector is slow with larger arrays
 BATCH_BYTES = 2 << 20
 MEMORY_BYTES = 256 << 20  # of messages per task; the rest waits on local disk
 
-Packing = bool | dict[str, Any]  # whether an array is packed as integers, or how it is packed as decimals
+Packing = bool | dict[str, Any]  # whether an array is packed as integers, or else how its two pieces are
 
+_WIDE = 1 << 32  # narrower integers gain too little from a list of the distinct ones
 _PADDING = np.zeros(8, np.uint8)
 _NUMBER_BITS = 24  # a message's number holds its step, its sender, and its place among the task's messages
 
 
-def encode(fields: Fields, packing: bool = True, with_decimals: bool = False) -> Array:
+def encode(fields: Fields, packing: bool = True, with_decimals: bool = False, repeating: str | None = None) -> Array:
     """Return the bytes of a message, without its fields that are None. Each array begins at a multiple of 8."""
     header, blocks = [], []
     for name, value in fields.items():
@@ -43,7 +46,7 @@ def encode(fields: Fields, packing: bool = True, with_decimals: bool = False) ->
         array = np.asarray(value)
         flat = np.ascontiguousarray(array).reshape(-1)
         flat = flat.view(np.uint8) if array.dtype == np.bool_ else flat
-        packed, pieces = _packed(flat, with_decimals) if packing else (False, [flat])
+        packed, pieces = _packed(flat, with_decimals, name == repeating) if packing else (False, [flat])
         size = sum(piece.nbytes for piece in pieces)
         header.append((name, array.dtype.str, size, packed, array.ndim == 0, *array.shape[1:]))
         blocks += [*(piece.view(np.uint8) for piece in pieces), _PADDING[: -size % 8]]
@@ -52,8 +55,12 @@ def encode(fields: Fields, packing: bool = True, with_decimals: bool = False) ->
     return np.concatenate([np.frombuffer(len(head).to_bytes(8, "little") + head, np.uint8), *blocks])
 
 
-def _packed(flat: Array, with_decimals: bool) -> tuple[Packing, list[Array]]:
+def _packed(flat: Array, with_decimals: bool, may_repeat: bool) -> tuple[Packing, list[Array]]:
     if flat.size >= 64 and flat.dtype.type in bits.PACKABLE:
+        if may_repeat and int(flat.max()) - int(flat.min()) >= _WIDE:
+            distinct, codes = factorize(flat)
+            if 2 * len(distinct) <= flat.size:
+                return {"distinct": len(distinct)}, [distinct, *bits.packed_pieces(codes)]
         return True, bits.packed_pieces(flat)
     may_be_decimal = with_decimals and flat.size >= decimals.FEWEST_VALUES and flat.dtype == np.float64
     if may_be_decimal and (scale := decimals.scale_of(flat)):
@@ -64,6 +71,9 @@ def _packed(flat: Array, with_decimals: bool) -> tuple[Packing, list[Array]]:
 
 
 def _unpacked(block: Array, dtype: str, packed: Packing) -> Array:
+    if isinstance(packed, dict) and "distinct" in packed:
+        distinct, codes = np.split(block.view(np.int64), [packed["distinct"]])
+        return take(distinct.copy(), bits.unpack(codes.view(np.uint64), np.int32))
     if isinstance(packed, dict):
         whole, errors = np.split(block.view(np.uint64), [packed["words"]])
         return decimals.unpack(whole, errors, packed["scale"])
@@ -115,7 +125,7 @@ def to_batches(sent: Iterable[tuple[int, Envelope]], slots: Sequence[int], step:
     size = 0
     for place, (sender, (to, message)) in enumerate(sent):
         packing = to != DRIVER  # so that the driver needs no kernel
-        data = encode(message._asdict(), packing, with_decimals=not is_stored(type(message)))
+        data = encode(message._asdict(), packing, not is_stored(type(message)), repeating_field(type(message)))
         slot = slots[(sender if to == DRIVER else to) % len(slots)]
         number = ((step % 2**15) << _NUMBER_BITS | sender) << _NUMBER_BITS | place
         for chunk, start in enumerate(range(0, len(data), CHUNK_BYTES)):

@@ -27,6 +27,7 @@ Fields = Mapping[str, Any]
 
 _KINDS: dict[type, str] = {}
 _STORED: set[type] = set()
+_REPEATING: dict[type, str] = {}
 
 
 class Envelope(NamedTuple):
@@ -47,6 +48,20 @@ def stored_as(kind: str) -> Callable[[type[M]], type[M]]:
 
 def is_stored(message_type: type) -> bool:
     return message_type in _STORED
+
+
+def repeats_in(field: str) -> Callable[[type[M]], type[M]]:
+    """Mark a field that often has few distinct keys, so that each can travel once. Subclasses inherit the mark."""
+
+    def register(message_type: type[M]) -> type[M]:
+        _REPEATING[message_type] = field
+        return message_type
+
+    return register
+
+
+def repeating_field(message_type: type) -> str | None:
+    return next((_REPEATING[base] for base in message_type.__mro__ if base in _REPEATING), None)
 
 
 def kind_of(message_type: type) -> str:

@@ -34,6 +34,12 @@ class LabelLoads(NamedTuple):
     load: Array  # the members and links that a label would send its owner
 
 
+class OwnFlags(NamedTuple):
+    """They wait here for the roots. The keys are those of the `EdgeSums`."""
+
+    flags: Array
+
+
 class LabelStatistics(NamedTuple):
     roots: int = 0  # vertices whose label is their own key
     fixed: int = 0
@@ -123,7 +129,7 @@ def _send_forests(
     roots, sums = roots_and_sums(partition, labels, objective, weighted)
     own, linked = slice(partition.size), np.flatnonzero(roots != partition.keys)
     yield inbox.keep(sums)
-    yield inbox.keep(Labels(partition.own_keys, roots[own], restart_flags(flags[own])))
+    yield inbox.keep(OwnFlags(restart_flags(flags[own])))
     members = Members(partition.own_keys, labels[own], flags[own] & FIXED > 0)
     links = Links(partition.keys[linked], roots[linked])
     for message, of_label, as_giant in ((members, members.label, GiantVertices), (links, labels[linked], GiantLinks)):
@@ -135,7 +141,7 @@ def _send_forests(
 
 
 def _join(inbox: Inbox) -> Iterator[Envelope]:
-    yield from inbox.passed_on(EdgeSums, Labels)
+    yield from inbox.passed_on(EdgeSums, OwnFlags)
     if Members in inbox:
         members, links = inbox.joined(Members), inbox.joined(Links, Links())
         roots = with_fixed_joined(components(members.key, links.src, links.dst), members.label, members.fixed)
@@ -143,7 +149,8 @@ def _join(inbox: Inbox) -> Iterator[Envelope]:
 
 
 def _relabel(inbox: Inbox) -> Iterator[Envelope]:
-    own, roots = inbox.one(Labels), inbox.joined(Roots, Roots())
-    own.label[Index(own.key).places(roots.key)] = roots.root
-    yield from keep_labels(inbox, own.key, own.label, own.flags)
-    yield from inbox.passed_on(EdgeSums)
+    sums, roots = inbox.one(EdgeSums), inbox.joined(Roots, Roots())
+    labels = sums.key.copy()
+    labels[Index(sums.key).places(roots.key)] = roots.root
+    yield from keep_labels(inbox, sums.key, labels, inbox.one(OwnFlags).flags)
+    yield inbox.keep(sums)

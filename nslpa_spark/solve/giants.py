@@ -19,14 +19,16 @@ from nslpa_spark.kernels.jit import Array
 from nslpa_spark.kernels.partition import NO_KEYS
 from nslpa_spark.runtime.aggregate import answers, reduce_by_label
 from nslpa_spark.runtime.exchange import Exchange, Messages
-from nslpa_spark.runtime.messages import Envelope, Inbox, to_driver, to_owners
+from nslpa_spark.runtime.messages import Envelope, Inbox, repeats_in, to_driver, to_owners
 
 
+@repeats_in("dst")
 class Links(NamedTuple):
     src: Array = NO_KEYS
     dst: Array = NO_KEYS
 
 
+@repeats_in("root")
 class Roots(NamedTuple):
     """Own vertices, each with the smallest key of its component, or with that component's name so far."""
 
@@ -34,6 +36,7 @@ class Roots(NamedTuple):
     root: Array = NO_KEYS
 
 
+@repeats_in("label")
 class Members(NamedTuple):
     key: Array
     label: Array

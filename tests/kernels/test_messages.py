@@ -13,6 +13,7 @@ from nslpa_spark.runtime.aggregate import answers, reduce_by_label
 from nslpa_spark.runtime.encoding import to_batches, to_inboxes
 from nslpa_spark.runtime.local import LocalExchange
 from nslpa_spark.runtime.messages import Envelope, in_small_messages, stored_as
+from nslpa_spark.solve.assignment import OtherLabels
 from nslpa_spark.solve.layers import LabelReader, to_ghosts
 
 KEYS = np.random.default_rng(0).integers(-(2**63), 2**63, 500_000)
@@ -88,6 +89,23 @@ def test_floats_come_back_bit_for_bit_and_decimals_travel_in_few_bytes(floats, m
     got = encoding.decode(*rows)["array"]
     assert (got.tobytes(), got.dtype, got.shape, got.flags.writeable) == (floats.tobytes(), float, floats.shape, True)
     assert sum(map(len, rows)) < most_bytes * floats.size
+
+
+@pytest.mark.parametrize("message_type", [Labels, OtherLabels])
+@pytest.mark.parametrize(
+    ("labels", "most_bytes"),
+    [
+        pytest.param(KEYS[np.arange(300_000) % 200], 1.2, id="few wide ones"),
+        pytest.param(np.int64([-(2**63), 2**63 - 1] * 5000), 0.3, id="the extremes"),
+        pytest.param(KEYS[:10_000], 8.2, id="all distinct"),
+        pytest.param(np.arange(10_000) % 200, 1.2, id="narrow ones"),
+    ],
+)
+def test_labels_come_back_whole_and_a_repeated_one_travels_once(message_type, labels, most_bytes):
+    rows = rows_of(message_type(KEYS[:0], labels, np.zeros(0, np.uint8)))
+    got = encoding.decode(*rows)["label"]
+    assert (got.tolist(), got.dtype, got.flags.writeable) == (labels.tolist(), np.int64, True)
+    assert sum(map(len, rows)) < most_bytes * len(labels)
 
 
 def test_floats_that_a_state_keeps_are_written_as_they_are():
