@@ -5,7 +5,7 @@ from __future__ import annotations
 import numpy as np
 
 from nslpa_spark.kernels.index import factorize
-from nslpa_spark.kernels.jit import Array, kernel, prefetch
+from nslpa_spark.kernels.jit import Array, kernel, prefetch, writable_int64
 
 
 def sizes_of(groups: Array, count: int) -> Array:
@@ -96,6 +96,20 @@ def _take_rows(indptr: Array, values: Array, rows: Array, taken: Array) -> None:
         for position in range(np.uint64(indptr[rows[i]]), np.uint64(indptr[rows[i] + 1])):
             taken[filled] = values[position]
             filled += np.uint64(1)
+
+
+def search_rows(indptr: Array, values: Array, rows: Array, wanted: Array) -> Array:
+    """Like `values.searchsorted(wanted)`, but within each of the given rows, which must be sorted."""
+    places = np.empty(len(rows), np.int64)
+    _search_rows(indptr, writable_int64(values), rows.astype(np.int32, copy=False), writable_int64(wanted), places)
+    return places
+
+
+@kernel
+def _search_rows(indptr: Array, values: Array, rows: Array, wanted: Array, places: Array) -> None:
+    for i in range(len(rows)):
+        first, end = indptr[rows[i]], indptr[rows[i] + 1]
+        places[i] = first + np.searchsorted(values[first:end], wanted[i])
 
 
 def least_by(labels: Array, keys: Array) -> Array:

@@ -9,11 +9,11 @@ from typing import NamedTuple
 
 import numpy as np
 
-from nslpa_spark.kernels.arrays import offsets, take_rows
+from nslpa_spark.kernels.arrays import offsets, search_rows, take_rows
 from nslpa_spark.kernels.gather import Edges
-from nslpa_spark.kernels.index import Index, ascending
+from nslpa_spark.kernels.index import Index
 from nslpa_spark.kernels.jit import Array
-from nslpa_spark.kernels.partition import NO_OVERLAPS, NO_WEIGHTS, arc_codes
+from nslpa_spark.kernels.partition import NO_OVERLAPS, NO_WEIGHTS
 from nslpa_spark.kernels.rows import Rows, as_rows, both_ways
 
 WENT, STAYED, CAME = -1, 0, 1
@@ -34,13 +34,9 @@ def fates(after: Edges, changed: Rows) -> Rows:
 
     Both arguments are netted, and `changed` has the arcs that went or came, with those copies.
     """
-    others, places = (
-        Index(ascending(np.r_[after.senders, changed.senders])),
-        Index(after.receivers).places(changed.keys),
-    )
-    codes = arc_codes(np.repeat(np.arange(len(after.counts)), after.counts), others.places(after.senders))
-    at, went = codes.searchsorted(arc_codes(places, others.places(changed.senders))), changed.copies == WENT
-    copies = np.full(len(codes), STAYED)
+    places, went = Index(after.receivers).places(changed.keys), changed.copies == WENT
+    at = search_rows(offsets(after.counts), after.senders, places, changed.senders)
+    copies = np.full(len(after.senders), STAYED)
     copies[at[~went]] = CAME
     counts = after.counts + np.bincount(places[went], minlength=len(after.counts))
     senders = np.insert(after.senders, at[went], changed.senders[went])
@@ -49,11 +45,13 @@ def fates(after: Edges, changed: Rows) -> Rows:
 
 def find(arcs: Rows, keys: Array, senders: Array) -> Array:
     """Where each of these arcs is among netted ones, or -1."""
-    others = Index(ascending(arcs.senders))
-    codes = arc_codes(np.repeat(np.arange(len(arcs.counts)), arcs.counts), others.places(arcs.senders))
-    wanted = arc_codes(Index(arcs.receivers).places(keys), others.places(senders))  # negative if an end is unknown
-    places = codes.searchsorted(wanted)
-    return np.where(np.r_[codes, 2**63 - 1][places] == wanted, places, -1)
+    starts, rows = offsets(arcs.counts), Index(arcs.receivers).places(keys)
+    known = np.flatnonzero(rows >= 0)
+    places, found = search_rows(starts, arcs.senders, rows[known], senders[known]), np.full(len(keys), -1)
+    is_there = places < starts[rows[known] + 1]
+    is_there[is_there] = arcs.senders[places[is_there]] == senders[known[is_there]]
+    found[known[is_there]] = places[is_there]
+    return found
 
 
 def wedges(arcs: Rows, changed: Array) -> Wedges:

@@ -6,11 +6,11 @@ from typing import NamedTuple
 
 import numpy as np
 
-from nslpa_spark.kernels.arrays import sizes_of, sum_by, take
+from nslpa_spark.kernels.arrays import group_by, sizes_of, sum_by, take
 from nslpa_spark.kernels.gather import Edges, of_receivers
 from nslpa_spark.kernels.index import Index, ascending
 from nslpa_spark.kernels.jit import Array
-from nslpa_spark.kernels.partition import NO_KEYS, NO_WEIGHTS, Partition, arc_codes
+from nslpa_spark.kernels.partition import NO_KEYS, NO_WEIGHTS, Partition
 
 
 class Rows(NamedTuple):
@@ -70,22 +70,22 @@ def joined(*rows: Rows) -> Rows:
 def netted(*given: Rows) -> Rows:
     """Their sum, in order of receiver, sender and weight. An arc's overlap is in its first entry."""
     rows = joined(*given)
-    keys, others = ascending(rows.receivers), ascending(rows.senders)
-    codes = arc_codes(np.repeat(Index(keys).places(rows.receivers), rows.counts), Index(others).places(rows.senders))
-    order = np.argsort(codes).astype(np.int32)
-    codes = take(codes, order)
-    new_arc = new_entry = _differs(codes)
+    keys, by_sender = ascending(rows.receivers), np.argsort(rows.senders).astype(np.int32)
+    places = np.repeat(Index(keys).places(rows.receivers), rows.counts)
+    order = take(by_sender, group_by(take(places, by_sender), len(keys))[1])
+    places = take(places, order)
+    new_arc = new_entry = _differs(places) | _differs(take(rows.senders, order))
     if len(rows.weights):
         several = np.flatnonzero(~(new_arc & np.r_[new_arc[1:], True]))
-        order[several] = order[several][np.lexsort((rows.weights[order[several]], codes[several]))]
+        order[several] = order[several][np.lexsort((rows.weights[order[several]], np.cumsum(new_arc[several])))]
         new_entry = new_arc | _differs(take(rows.weights, order))
     copies, overlaps = _runs(take(rows.copies, order), new_entry), _runs(take(rows.overlaps, order), new_arc)
     outward = _runs(take(rows.outward, order), new_entry) if len(rows.outward) else NO_KEYS
-    order, codes, new_arc = order[new_entry], codes[new_entry], new_arc[new_entry]
+    order, places, new_arc = order[new_entry], places[new_entry], new_arc[new_entry]
     arcs, kept = np.cumsum(new_arc) - 1, (copies != 0) | (outward != 0 if len(outward) else False)
     kept[new_arc] |= (overlaps != 0) & (_runs(kept.astype(np.int32), new_arc) == 0)
     order, arcs = order[kept], arcs[kept]
-    counts = np.bincount(codes[kept] >> 32, minlength=len(keys))
+    counts = np.bincount(places[kept], minlength=len(keys))
     senders, weights = take(rows.senders, order), take(rows.weights, order) + 0.0  # never -0.0
     outward = outward[kept] if len(outward) else outward
     return Rows(keys, counts, senders, weights, overlaps[arcs] * _differs(arcs), copies[kept], outward)

@@ -9,7 +9,7 @@ import sys
 import numpy as np
 
 from nslpa_spark.kernels import bits
-from nslpa_spark.kernels.arrays import take, take_rows
+from nslpa_spark.kernels.arrays import search_rows, take, take_rows
 from nslpa_spark.kernels.components import label_components
 from nslpa_spark.kernels.depths import searched_depths
 from nslpa_spark.kernels.hashing import mix_pairs
@@ -47,6 +47,7 @@ def compile_all() -> None:
     whole = with_overlaps(build(src, dst))
     for values in (whole.neighbours, whole.keys[whole.neighbours]):
         take_rows(whole.indptr, values, src)
+    search_rows(whole.indptr, whole.neighbours, src, dst)
     take_larger(whole.neighbours, whole.ghost_owners(), np.zeros(2, np.int64), whole.overlaps, whole.overlaps.copy())
     pointers(whole, whole.degrees, 1.0, 0)
     state, _ = propagate_whole(whole, Rule(1.0, 0))

@@ -7,7 +7,7 @@ then confirm, and a rest that moves is looked up whole for the next round.
 from __future__ import annotations
 
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, partial
 from typing import NamedTuple
 
 import numpy as np
@@ -20,7 +20,7 @@ from nslpa_spark.kernels.index import Index, factorize
 from nslpa_spark.kernels.jit import Array
 from nslpa_spark.kernels.partition import NO_OVERLAPS, Partition
 from nslpa_spark.objective import Objective
-from nslpa_spark.runtime.messages import Inbox, concatenated, selected
+from nslpa_spark.runtime.messages import Inbox, concatenated, mapped, selected
 from nslpa_spark.solve.evidence import CommunityLinks, summed_links
 
 CANCELLATION = 1e-6  # a sum that comes to less than this share of its terms is found again from the rows
@@ -69,10 +69,12 @@ class RegionGraph:
     @staticmethod
     def read(inbox: Inbox, rests: Rests) -> RegionGraph:
         edges, known = inbox.joined(Edges), inbox.joined(KnownVertices)
-        table = Vertices(*selected(known, np.unique(known.key, return_index=True)[1]))
-        is_looked_up = Index(edges.receivers).places(table.key) >= 0
-        is_own = is_looked_up & table.present
-        table = selected(table, order := np.argsort(~is_own, kind="stable"))
+        rows = np.argsort(known.key)
+        rows = rows[np.r_[True, np.diff(known.key[rows]) != 0][: len(rows)]]  # several rounds may have asked for one
+        is_looked_up = Index(edges.receivers).places(known.key[rows]) >= 0
+        is_own = is_looked_up & known.present[rows]
+        order = np.argsort(~is_own, kind="stable")
+        table = Vertices(*mapped(known, partial(take, places=rows[order].astype(np.int32))))
         partition = assembled(table.key, np.array([is_own.sum(), len(order)]), of_receivers(edges, edges.counts > 0))
         return RegionGraph(partition, table, is_looked_up[order], inbox.joined(ArcChanges), rests)
 
