@@ -68,6 +68,10 @@ def refine_cold(start: Assignment, work: Work, opening: Rule, rule: Rule) -> Ass
 
 def refine_warm(start: Assignment, work: Work, rule: Rule, draft: Assignment | None = None) -> Assignment:
     """Do the same from earlier labels. Without a draft from `draft_for`, no community is cut."""
+    if draft is not None and start.partitions > 1:
+        # Cuts and merges make vertices move, so making them first usually spares a round of passes over the graph.
+        # The earlier labels have not caught up with the graph yet, so it is too soon to compare them with the draft.
+        start = _reconsider(start, draft, work, rule, may_replace=False)
     labels, is_settled = _move(start, work, rule)
     if start.partitions == 1 and draft is None:  # the task has made the merges too
         return labels
@@ -201,7 +205,7 @@ def _draft_whole(whole: Partition, state: Labelling, rule: Rule) -> tuple[Labell
     return drafted, moves + (drafted is not climbed)
 
 
-def _reconsider(labels: Assignment, draft: Assignment, work: Work, rule: Rule) -> Assignment:
+def _reconsider(labels: Assignment, draft: Assignment, work: Work, rule: Rule, may_replace: bool = True) -> Assignment:
     """Merge, cut or replace the communities on the graph of their parts, or return `labels` if nothing gains."""
     with labels.context.progress.phase("merge", "cut and merge the communities"):
         parts = labels.intersection(draft)
@@ -210,14 +214,14 @@ def _reconsider(labels: Assignment, draft: Assignment, work: Work, rule: Rule) -
         described = labels.exchange.step(partial(_describe_parts, coarse.partitions), *three)
         communities = coarse.run_step(_label_parts, coarse.labels, described)
         aside = Work(f"parts_{work.next_propagation}", work.max_supersteps)
-        messages, changes = in_one_task(communities, partial(_improve, aside, rule), overlaps=False)
+        messages, changes = in_one_task(communities, partial(_improve, aside, rule, may_replace), overlaps=False)
         work.changes += changes
         work.left_parts_unfinished = aside.left_parts_unfinished or not aside.supersteps_left
         _warn_if_cut_short(labels, aside)
         return parts.projected_from(replace(coarse, messages=messages)) if changes else labels
 
 
-def _improve(work: Work, rule: Rule, communities: Assignment) -> tuple[Messages, int]:
+def _improve(work: Work, rule: Rule, may_replace: bool, communities: Assignment) -> tuple[Messages, int]:
     """Return the best labels for the parts, and a count of changes that is 0 if those are as they were.
 
     The messages of `communities` also have the draft, as `OtherLabels`.
@@ -238,12 +242,15 @@ def _improve(work: Work, rule: Rule, communities: Assignment) -> tuple[Messages,
 
     # Go on from the draft instead. Moving parts lets it take over what the communities do better.
     draft = communities.run_step(_take_draft, communities.messages.only(OtherLabels))
-    rival = refine_warm(draft, work, rule)
-    if rival.relative_score() > score + COLD_TOLERANCE:
-        best, changes = rival, communities.graph.vertices
+    if may_replace:
+        rival = refine_warm(draft, work, rule)
+        if rival.relative_score() > score + COLD_TOLERANCE:
+            best, changes = rival, communities.graph.vertices
 
     # Other communities have other parts. Finding those here spares a pass over the whole graph.
-    return (_reconsider(best, draft, work, rule) if changes and work.supersteps_left else best).labels, changes
+    if changes and work.supersteps_left:
+        best = _reconsider(best, draft, work, rule, may_replace)
+    return best.labels, changes
 
 
 def _describe_parts(partitions: int, inbox: Inbox) -> Iterator[Envelope]:
