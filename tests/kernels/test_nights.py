@@ -88,6 +88,20 @@ def test_a_better_grouping_takes_over_although_the_trees_mix_the_two(monkeypatch
     assert scores[1] > scores[0] - 0.01
 
 
+@pytest.mark.parametrize("seed", [2, 4])
+def test_communities_that_catch_up_by_moves_do_not_give_way_to_the_draft(seed):
+    rows, draw = rows_of(nx.powerlaw_cluster_graph(1000, 4, 0.3, seed=seed)), random.Random(seed)
+    earlier, count = night(rows, None, 4)[0], int(0.03 * len(rows))
+    rows = draw.sample(rows, len(rows) - count) + [tuple(draw.sample(range(1000), 2)) for _ in range(count)]
+    cold, warm = (night(rows, start, 4)[0] for start in (None, earlier))
+
+    def share_kept_together(labels):
+        return pd.crosstab(pd.Series(earlier), pd.Series(labels)).max(axis=1).sum() / len(earlier)
+
+    assert share_kept_together(cold) < 0.6
+    assert share_kept_together(warm) > 0.9
+
+
 def test_a_draft_that_runs_out_of_supersteps_is_warned_of():
     rows = planted(20, 25)
     earlier = earlier_rows(night(rows, None, 4, c=0.0)[0])
