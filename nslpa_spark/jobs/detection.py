@@ -12,7 +12,7 @@ from typing import Any
 from pyspark.sql import DataFrame, SparkSession
 
 from nslpa_spark.errors import InputError
-from nslpa_spark.graph.sizing import EDGES_PER_PARTITION, check_fit
+from nslpa_spark.graph.sizing import check_fit
 from nslpa_spark.graph.views import FreshGraph, IndexFacts, RowCounts
 from nslpa_spark.inputs.column_names import are_two_kinds
 from nslpa_spark.inputs.columns import is_collated
@@ -31,7 +31,7 @@ from nslpa_spark.outputs.tables import TABLES, Outcome
 from nslpa_spark.platform.settings import engine_settings, settings
 from nslpa_spark.platform.store import DurableStore, Store
 from nslpa_spark.report import Report
-from nslpa_spark.runtime.spark import EDGES_PER_TASK, SparkExchange, on_spark
+from nslpa_spark.runtime.spark import EDGES_PER_TASK, SparkExchange, on_spark, tasks_in_whole_waves
 from nslpa_spark.solve.checkpoints import SMALL_GRAPH, Checkpoints, has_saved_labels
 from nslpa_spark.state.manifest import Manifest
 from nslpa_spark.state.stored import StateTables
@@ -84,8 +84,7 @@ class Detection(Job[Inputs]):
             self.loaded = loaded = load(source, self.store, self.options.skip_invalid, signed=self.options.signed)
             kept += [loaded.keys.dictionary, *(messages.content.materialised for messages in loaded.messages)]
             if source.previous is not None:
-                cores = self.platform.cores()  # a last wave of fewer tasks would leave some of them idle
-                tasks = cores * max(1, math.ceil(loaded.rows / EDGES_PER_PARTITION / cores))
+                tasks = tasks_in_whole_waves(loaded.rows, self.platform.cores())
                 self.previous = read_previous(source.previous, loaded.keys, self.store, tasks, source.grouping)
                 kept.append(self.previous.rows)
             if warning := look_alikes(loaded.keys.dictionary):

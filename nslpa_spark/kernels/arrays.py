@@ -112,6 +112,13 @@ def _search_rows(indptr: Array, values: Array, rows: Array, wanted: Array, place
         places[i] = first + np.searchsorted(values[first:end], wanted[i])
 
 
+def run_starts(values: Array) -> Array:
+    """Marks the first of each run of equal values."""
+    first = np.ones(len(values), np.bool_)
+    np.not_equal(values[1:], values[:-1], out=first[1:])
+    return first
+
+
 def least_by(labels: Array, keys: Array) -> Array:
     """For each entry, the least of the keys that have its label."""
     distinct, codes = factorize(labels)

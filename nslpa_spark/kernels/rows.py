@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from nslpa_spark.kernels.arrays import group_by, sizes_of, sum_by, take
+from nslpa_spark.kernels.arrays import group_by, run_starts, sizes_of, sum_by, take
 from nslpa_spark.kernels.gather import Edges, of_receivers
 from nslpa_spark.kernels.index import Index, ascending
 from nslpa_spark.kernels.jit import Array
@@ -74,11 +74,11 @@ def netted(*given: Rows) -> Rows:
     places = np.repeat(Index(keys).places(rows.receivers), rows.counts)
     order = take(by_sender, group_by(take(places, by_sender), len(keys))[1])
     places = take(places, order)
-    new_arc = new_entry = _differs(places) | _differs(take(rows.senders, order))
+    new_arc = new_entry = run_starts(places) | run_starts(take(rows.senders, order))
     if len(rows.weights):
         several = np.flatnonzero(~(new_arc & np.r_[new_arc[1:], True]))
         order[several] = order[several][np.lexsort((rows.weights[order[several]], np.cumsum(new_arc[several])))]
-        new_entry = new_arc | _differs(take(rows.weights, order))
+        new_entry = new_arc | run_starts(take(rows.weights, order))
     copies, overlaps = _runs(take(rows.copies, order), new_entry), _runs(take(rows.overlaps, order), new_arc)
     outward = _runs(take(rows.outward, order), new_entry) if len(rows.outward) else NO_KEYS
     order, places, new_arc = order[new_entry], places[new_entry], new_arc[new_entry]
@@ -88,7 +88,7 @@ def netted(*given: Rows) -> Rows:
     counts = np.bincount(places[kept], minlength=len(keys))
     senders, weights = take(rows.senders, order), take(rows.weights, order) + 0.0  # never -0.0
     outward = outward[kept] if len(outward) else outward
-    return Rows(keys, counts, senders, weights, overlaps[arcs] * _differs(arcs), copies[kept], outward)
+    return Rows(keys, counts, senders, weights, overlaps[arcs] * run_starts(arcs), copies[kept], outward)
 
 
 def with_delta(base: Rows, delta: Rows) -> Rows:
@@ -101,7 +101,7 @@ def as_edges(rows: Rows) -> Edges:
     """The arcs of netted rows."""
     places = np.repeat(np.arange(len(rows.receivers), dtype=np.int32), rows.counts)
     real = (rows.copies > 0) & (rows.senders != take(rows.receivers, places))
-    first = real & (_differs(places) | _differs(rows.senders))
+    first = real & (run_starts(places) | run_starts(rows.senders))
     with np.errstate(over="ignore"):
         weights = _runs((rows.weights * rows.copies)[real], first[real]) if len(rows.weights) else NO_WEIGHTS
     counts = np.bincount(places[first], minlength=len(rows.receivers))
@@ -124,13 +124,6 @@ def merged_rows(partition: Partition, src: Array, dst: Array, weights: Array, di
     theirs = merged[ends[0]] | merged[ends[1]]
     rows = both_ways(src[theirs], dst[theirs], weights[theirs] if len(weights) else weights, 1, directed=directed)
     return netted(of_receivers(rows, merged[own.places(rows.receivers)]))
-
-
-def _differs(values: Array) -> Array:
-    """Marks the first of each run of equal values."""
-    first = np.ones(len(values), np.bool_)
-    np.not_equal(values[1:], values[:-1], out=first[1:])
-    return first
 
 
 def _runs(values: Array, first: Array) -> Array:

@@ -54,7 +54,7 @@ class SparkExchange(Exchange):
         self.partitions = partitions
         self.tasks = min(partitions, max(2, math.ceil(edges / EDGES_PER_TASK)))
         if self.tasks > 2 and (cores := store.fixed_cores):
-            self.tasks = min(self.tasks, max(2, cores * math.ceil(edges / LARGE_TASK_EDGES / cores)))
+            self.tasks = min(self.tasks, max(2, tasks_in_whole_waves(edges, cores)))
         self._slots = _slots(store.spark, self.tasks)
         self._in_place = self.tasks > 1 and store.keeps_partitioning and _unions_keep_partitioning(store.spark)
 
@@ -157,6 +157,11 @@ class SparkExchange(Exchange):
             frames.append(self._placed(rows) if is_placed else rows)
         union = reduce(lambda left, right: left.union(right), frames)
         return union.coalesce(1) if self.tasks == 1 else self._placed(union)
+
+
+def tasks_in_whole_waves(edges: float, cores: int) -> int:
+    """Return enough tasks for so many edges. A last wave of fewer tasks than cores would leave some idle."""
+    return cores * max(1, math.ceil(edges / LARGE_TASK_EDGES / cores))
 
 
 def on_spark(exchange: Exchange) -> SparkExchange:

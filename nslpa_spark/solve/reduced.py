@@ -14,7 +14,7 @@ import numpy as np
 
 from nslpa_spark.graph.changes import ArcChanges
 from nslpa_spark.graph.vertices import Vertices
-from nslpa_spark.kernels.arrays import group_by, least_by, reduce_by, sum_by, take
+from nslpa_spark.kernels.arrays import group_by, least_by, reduce_by, run_starts, sum_by, take
 from nslpa_spark.kernels.gather import Edges, assembled, of_receivers
 from nslpa_spark.kernels.index import Index, factorize
 from nslpa_spark.kernels.jit import Array
@@ -70,7 +70,7 @@ class RegionGraph:
     def read(inbox: Inbox, rests: Rests) -> RegionGraph:
         edges, known = inbox.joined(Edges), inbox.joined(KnownVertices)
         rows = np.argsort(known.key)
-        rows = rows[np.r_[True, np.diff(known.key[rows]) != 0][: len(rows)]]  # several rounds may have asked for one
+        rows = rows[run_starts(known.key[rows])]  # several rounds may have asked for one
         is_looked_up = Index(edges.receivers).places(known.key[rows]) >= 0
         is_own = is_looked_up & known.present[rows]
         order = np.argsort(~is_own, kind="stable")
