@@ -164,14 +164,21 @@ def screen(
     swept = frontier
     if not plan.final:
         votes = strengths(partition, rule.c)
-        swept = frontier & (lead < SURE * votes)
-        if partition.degrees @ swept > plan.share:
-            unsure = np.flatnonzero(swept)
-            with np.errstate(divide="ignore"):  # a vertex without votes comes first
-                unsure = unsure[np.argsort(lead[unsure] / votes[unsure], kind="stable")]
-            swept[unsure] = active[unsure] | (np.cumsum(partition.degrees[unsure]) <= plan.share)
+        unsure = frontier & (lead < SURE * votes)
+        swept = (unsure & active) | least_sure(partition, unsure, lead, votes, plan.share)
     sure = frontier & ~swept
     return Screened(swept, Tally(int(sure.sum()), int(partition.degrees @ sure)), int(active.sum()))
+
+
+def least_sure(partition: Partition, marks: Array, leads: Array, votes: Array, most_arcs: float) -> Array:
+    """Return the marks of as many of these own vertices as have at most so many arcs, from the lowest lead up."""
+    if partition.degrees @ marks <= most_arcs:
+        return marks
+    rows, kept = np.flatnonzero(marks), np.zeros_like(marks)
+    with np.errstate(divide="ignore"):  # a vertex without votes comes first
+        rows = rows[np.argsort(leads[rows] / votes[rows], kind="stable")]
+    kept[rows] = np.cumsum(partition.degrees[rows]) <= most_arcs
+    return kept
 
 
 def find_leads(

@@ -21,7 +21,7 @@ from nslpa_spark.report import Superstep
 from nslpa_spark.runtime.aggregate import Entries, answers, look_up, reduce_by_label
 from nslpa_spark.runtime.exchange import Exchange, Messages
 from nslpa_spark.runtime.messages import Envelope, Inbox, Step, to_driver, to_owners
-from nslpa_spark.solve.connectivity import LabelStatistics, keep_labels, restart_flags, split
+from nslpa_spark.solve.connectivity import LabelStatistics, keep_labels, restart_flags, split, with_sums
 from nslpa_spark.solve.layers import LabelReader, to_ghosts
 from nslpa_spark.solve.loop import GraphPropagation
 from nslpa_spark.solve.measure import Measures, measure, of_assignment
@@ -44,6 +44,7 @@ class Work:
     log: list[Superstep] = field(default_factory=list)
     changes: int = 0  # those that were kept. `best_of` takes 0 to mean that the earlier communities are as they were
     converged: bool = True  # its latest propagation
+    is_paused: bool = False  # likewise. Its labels are then not connected
     left_parts_unfinished: bool = False  # whether its latest work on a graph of parts ran out of supersteps
     required_score: float = -math.inf  # an unchanged trial is preferred only if it reaches this
 
@@ -128,14 +129,19 @@ class Assignment:
     def release(self) -> None:
         self.exchange.release(self.messages)
 
-    def propagated(self, work: Work, rule: Rule, supersteps: int) -> Assignment:
-        """Run at most so many supersteps, and connect the labels. One partition gets one sweep, and no split."""
+    def propagated(self, work: Work, rule: Rule, supersteps: int, pauses_within: float = 0) -> Assignment:
+        """Run at most so many supersteps, and connect the labels. One partition gets one sweep, and no split.
+
+        If the first superstep changes some vertices, but no more than `pauses_within`, the work pauses there.
+        """
         if self.partitions == 1:
             return self._swept(work, _sweep_once, rule)
-        propagation = self._propagation(work, rule, work.next_propagation, supersteps)
+        propagation = self._propagation(work, rule, work.next_propagation, supersteps, pauses_within)
         work.record(propagation.log, propagation.has_converged)
-        found = self
-        if not self.is_connected or propagation.has_resumed or any(row.changes for row in propagation.log):
+        found, work.is_paused = self, propagation.is_paused
+        if work.is_paused:
+            found = self.run_step(partial(_apply_changes, propagation.labels.reader), *propagation.labels.own)
+        elif not self.is_connected or propagation.has_resumed or any(row.changes for row in propagation.log):
             with self.context.progress.phase("split", "connected components of each label"):
                 connected = split(self.graph, propagation.labels.reader, propagation.labels.messages)
             found = replace(self, messages=connected, is_connected=True)
@@ -156,6 +162,10 @@ class Assignment:
         if self.is_connected:
             return self
         return replace(self, messages=split(self.graph, LabelReader(), self.with_ghosts()), is_connected=True)
+
+    def known_connected(self) -> Assignment:
+        """Like `connected`, for labels that are connected already, and each their smallest key."""
+        return replace(self, messages=with_sums(self.graph, self.with_ghosts()), is_connected=True)
 
     def measures(self) -> Measures:
         messages = self.connected().messages
@@ -187,15 +197,18 @@ class Assignment:
 
     def with_changes(self, changes: Messages) -> Assignment:
         """Give the vertices in `LabelChanges` their new labels."""
-        return self.run_step(_apply_changes, self.labels, changes)
+        return self.run_step(partial(_apply_changes, LabelReader()), self.labels, changes)
 
     def as_other(self) -> Messages:
         return self.labels.read_as(Labels, OtherLabels)
 
-    def _propagation(self, work: Work, rule: Rule, name: str | None, supersteps: int) -> GraphPropagation:
+    def _propagation(
+        self, work: Work, rule: Rule, name: str | None, supersteps: int, pauses_within: float = 0
+    ) -> GraphPropagation:
         with self.context.progress.phase("propagate", f"c = {rule.c:g}, seed {rule.seed}"):
             start = self.labels if self.messages else None
             propagation = GraphPropagation(self.context, self.graph, rule, start, name, first=len(work.log) + 1)
+            propagation.pauses_within = pauses_within
             propagation.run(min(supersteps, work.supersteps_left))
         return propagation
 
@@ -293,6 +306,6 @@ def _as_changes(partitions: int, inbox: Inbox) -> Iterator[Envelope]:
     return to_owners(own.key, partitions, LabelChanges(own.key, own.label, own.flags))
 
 
-def _apply_changes(inbox: Inbox) -> Iterator[Envelope]:
-    keys, state = LabelReader().own(inbox)
+def _apply_changes(reader: LabelReader, inbox: Inbox) -> Iterator[Envelope]:
+    keys, state = reader.own(inbox)
     return keep_labels(inbox, keys, state.labels, restart_flags(state.flags))

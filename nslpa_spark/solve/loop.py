@@ -37,13 +37,18 @@ class Propagation(ABC):
         self.context, self.first = context, first
         self.log: list[Superstep] = []
         self.last: Tally | None = None
+        self.pauses_within = 0.0  # it pauses after a first superstep that changes some vertices, but no more than this
 
     @property
     def has_converged(self) -> bool:
         return self.last is not None and not self.last.woken
 
+    @property
+    def is_paused(self) -> bool:
+        return len(self.log) == 1 and 0 < self.log[0].changes <= self.pauses_within
+
     def run(self, most_supersteps: int) -> None:
-        while len(self.log) < most_supersteps and not self.has_converged:
+        while len(self.log) < most_supersteps and not (self.has_converged or self.is_paused):
             number, shown, started = len(self.log) + 1, self.first + len(self.log), time.perf_counter()
             with self.context.progress.jobs(f"superstep {shown}"):
                 if (upcoming := self.next_superstep(number)) is None:
@@ -55,7 +60,7 @@ class Propagation(ABC):
                 plan, last = self.sweep(upcoming, carrier)
                 seconds, self.last = round(time.perf_counter() - started, 3), last
                 self.log.append(Superstep(shown, last.frontier, last.changes, plan.partitions, carrier, seconds))
-                self.save(is_last=self.has_converged or number == most_supersteps)
+                self.save(is_last=self.has_converged or self.is_paused or number == most_supersteps)
             log.info(
                 "  superstep %d: frontier %s, %s changed (%s, %.1f s)",
                 *(shown, f"{last.frontier:,}", f"{last.changes:,}", carrier, time.perf_counter() - started),

@@ -14,7 +14,7 @@ refined to the end.
 
 from __future__ import annotations
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import replace
 from functools import partial
 from typing import NamedTuple
@@ -33,6 +33,7 @@ from nslpa_spark.solve.assignment import Assignment, OtherLabels, Work, keeping
 from nslpa_spark.solve.by_community import marked_as_large, solved_apart
 from nslpa_spark.solve.connectivity import keep_labels
 from nslpa_spark.solve.contraction import arcs_inside, contracted, flattened, multilevel
+from nslpa_spark.solve.cores import cores_of
 from nslpa_spark.solve.one_task import in_one_task
 from nslpa_spark.solve.trees import along_trees
 
@@ -40,8 +41,11 @@ OPENING_SUPERSTEPS = 4  # of the sweep that forms small groups; merging and the 
 POTTS_OPENING_SUPERSTEPS = 2
 LEVEL_SUPERSTEPS = 8  # on a graph of communities that does not fit one task
 ROUGH = 0.005  # of the vertices, moved by one superstep. Refining the draft gains about half that in modularity
+CORE_ROUNDS = 2  # on the graph of cores; moves that are left after them have a long way to go
 COLD_TOLERANCE = 0.009  # of the relative score: communities that stay further behind a new solution give way to it
 _ROUNDING = 1e-13  # likewise
+
+PartsSolver = Callable[[Work, Assignment], tuple[Messages, int]]
 
 
 class PartLabels(Labels):
@@ -62,20 +66,22 @@ def refine_cold(start: Assignment, work: Work, opening: Rule, rule: Rule) -> Ass
     if start.partitions == 1:
         return draft
     survey = len(work.log)
-    labels, is_settled = _move(draft, work, rule)
-    return _until_stable(labels, is_settled, work, rule, None if _is_rough(draft, work.log[survey:]) else draft)
+    labels, is_settled = _move(draft, work, rule, may_pause=True)
+    if _is_rough(draft, work.log[survey:]):
+        return _until_stable(labels, is_settled, work, rule, draft=None)
+    return _until_stable(labels, is_settled, work, rule, draft, CORE_ROUNDS)
 
 
 def refine_warm(start: Assignment, work: Work, rule: Rule, draft: Assignment | None = None) -> Assignment:
     """Do the same from earlier labels. Without a draft from `draft_for`, no community is cut."""
-    if draft is not None and start.partitions > 1:
+    if draft is not None and start.partitions > 1 and start.fits_one_task:
         # Cuts and merges make vertices move, so making them first usually spares a round of passes over the graph.
         # The earlier labels have not caught up with the graph yet, so it is too soon to compare them with the draft.
         start = _reconsider(start, draft, work, rule, may_replace=False)
-    labels, is_settled = _move(start, work, rule)
+    labels, is_settled = _move(start, work, rule, may_pause=draft is not None)
     if start.partitions == 1 and draft is None:  # the task has made the merges too
         return labels
-    return _until_stable(labels, is_settled, work, rule, draft)
+    return _until_stable(labels, is_settled, work, rule, draft, 0 if draft is None else CORE_ROUNDS)
 
 
 def draft_for(start: Assignment, aside: Work, opening: Rule, rule: Rule) -> Assignment:
@@ -125,15 +131,22 @@ def _is_rough(draft: Assignment, log: list[Superstep]) -> bool:
     return bool(log) and log[0].changes > ROUGH * draft.graph.vertices
 
 
-def _until_stable(first: Assignment, is_settled: bool, work: Work, rule: Rule, draft: Assignment | None) -> Assignment:
-    """Merge and move in turn, from what `_move` has returned."""
+def _until_stable(
+    first: Assignment, is_settled: bool, work: Work, rule: Rule, draft: Assignment | None, core_rounds: int = 0
+) -> Assignment:
+    """Merge and move in turn, from what `_move` has returned. So many times, a few moves may be left to the cores."""
     labels = first
-    while work.converged:
+    while work.converged or work.is_paused:
         with keeping(labels) as kept:
-            merged = _merge(labels, work, rule) if draft is None else _reconsider(labels, draft, work, rule)
+            if draft is None:
+                merged = _merge(labels, work, rule)
+            elif work.is_paused:
+                merged, core_rounds = _settled_on_cores(labels, draft, work, rule), core_rounds - 1
+            else:
+                merged = _reconsider(labels, draft, work, rule)
             if merged is labels and is_settled:
                 break
-            after, is_settled = _move(merged, work, rule)
+            after, is_settled = _move(merged, work, rule, may_pause=core_rounds > 0)
             kept.append(after)
         # If nothing has moved or come apart, the parts are those with which `_improve` has ended.
         has_final_parts = draft is not None and labels.partitions > 1 and not work.left_parts_unfinished
@@ -169,12 +182,15 @@ def small_groups(start: Assignment, work: Work, opening: Rule) -> Assignment:
     return start.propagated(work, opening, OPENING_SUPERSTEPS)
 
 
-def _move(start: Assignment, work: Work, rule: Rule) -> tuple[Assignment, bool]:
-    """Return connected labels, and whether they are known to have no active vertex. Any change shifts the volumes."""
+def _move(start: Assignment, work: Work, rule: Rule, may_pause: bool = False) -> tuple[Assignment, bool]:
+    """Return connected labels, and whether they are known to have no active vertex. Any change shifts the volumes.
+
+    With `may_pause`, the work on a large graph pauses after a survey that moves few vertices.
+    """
     if start.partitions == 1:
         return start.solved(work, rule, move_and_merge), True
-    before = work.changes
-    after = start.propagated(work, rule, work.supersteps_left)
+    before, may_pause = work.changes, may_pause and not start.fits_one_task and work.supersteps_left > 1
+    after = start.propagated(work, rule, work.supersteps_left, ROUGH * start.graph.vertices if may_pause else 0)
     return after, work.changes == before and after.count == start.count
 
 
@@ -209,25 +225,50 @@ def _reconsider(labels: Assignment, draft: Assignment, work: Work, rule: Rule, m
     """Merge, cut or replace the communities on the graph of their parts, or return `labels` if nothing gains."""
     with labels.context.progress.phase("merge", "cut and merge the communities"):
         parts = labels.intersection(draft)
-        coarse = contracted(parts)
-        three = labels.labels, draft.as_other(), parts.labels.read_as(Labels, PartLabels)
-        described = labels.exchange.step(partial(_describe_parts, coarse.partitions), *three)
-        communities = coarse.run_step(_label_parts, coarse.labels, described)
-        aside = Work(f"parts_{work.next_propagation}", work.max_supersteps)
-        messages, changes = in_one_task(communities, partial(_improve, aside, rule, may_replace), overlaps=False)
-        work.changes += changes
-        work.left_parts_unfinished = aside.left_parts_unfinished or not aside.supersteps_left
-        _warn_if_cut_short(labels, aside)
-        return parts.projected_from(replace(coarse, messages=messages)) if changes else labels
+        solved, changes = _solved_on(parts, labels, draft, work, partial(_improve, rule, may_replace))
+        return parts.projected_from(solved) if changes else labels
 
 
-def _improve(work: Work, rule: Rule, may_replace: bool, communities: Assignment) -> tuple[Messages, int]:
-    """Return the best labels for the parts, and a count of changes that is 0 if those are as they were.
+def _settled_on_cores(labels: Assignment, draft: Assignment, work: Work, rule: Rule) -> Assignment:
+    """Make the rounds of moves, cuts and merges on the graph of cores, and return connected labels."""
+    cores = cores_of(labels, draft)
+    with labels.context.progress.phase("merge", "move, cut and merge on the graph of cores"):
+        solved, _ = _solved_on(cores, labels, draft, work, partial(_settle, rule))
+        work.left_parts_unfinished |= solved.partitions > 1  # it may have packed the parts otherwise than we would
+        return cores.projected_from(solved).known_connected()
 
-    The messages of `communities` also have the draft, as `OtherLabels`.
+
+def _solved_on(
+    parts: Assignment, labels: Assignment, draft: Assignment, work: Work, solver: PartsSolver
+) -> tuple[Assignment, int]:
+    """Return what `solver` makes of `labels` on the graph of `parts`, and its count of changes.
+
+    No part may cross a border of `labels` or of `draft`. The solver finds the draft as `OtherLabels`.
     """
-    assert communities.messages is not None
+    coarse = contracted(parts)
+    three = labels.labels, draft.as_other(), parts.labels.read_as(Labels, PartLabels)
+    described = labels.exchange.step(partial(_describe_parts, coarse.partitions), *three)
+    communities = coarse.run_step(_label_parts, coarse.labels, described)
+    aside = Work(f"parts_{work.next_propagation}", work.max_supersteps)
+    messages, changes = in_one_task(communities, partial(solver, aside), overlaps=False)
+    work.changes += changes
+    work.left_parts_unfinished = aside.left_parts_unfinished or not aside.supersteps_left
+    _warn_if_cut_short(labels, aside)
+    return replace(coarse, messages=messages), changes
 
+
+def _settle(rule: Rule, work: Work, communities: Assignment) -> tuple[Messages, int]:
+    labels, is_settled = _move(communities, work, rule)
+    return _until_stable(labels, is_settled, work, rule, _draft_of(communities)).labels, work.changes
+
+
+def _draft_of(communities: Assignment) -> Assignment:
+    assert communities.messages is not None
+    return communities.run_step(_take_draft, communities.messages.only(OtherLabels))
+
+
+def _improve(rule: Rule, may_replace: bool, work: Work, communities: Assignment) -> tuple[Messages, int]:
+    """Return the best labels for the parts, and a count of changes that is 0 if those are as they were."""
     # Merge whole communities.
     best = _merge(communities, work, rule)
     changes, score = work.changes, best.relative_score()
@@ -241,7 +282,7 @@ def _improve(work: Work, rule: Rule, may_replace: bool, communities: Assignment)
                 best, changes, score = cut, changes + cuts, gained
 
     # Go on from the draft instead. Moving parts lets it take over what the communities do better.
-    draft = communities.run_step(_take_draft, communities.messages.only(OtherLabels))
+    draft = _draft_of(communities)
     if may_replace:
         rival = refine_warm(draft, work, rule)
         if rival.relative_score() > score + COLD_TOLERANCE:
