@@ -31,13 +31,12 @@ def cores_of(labels: Assignment, draft: Assignment) -> Assignment:
     """Label each core and each peeled vertex by its smallest key. No core crosses a border of either assignment."""
     graph, exchange = labels.graph, labels.exchange
     most_arcs = labels.room / graph.partitions / PEELINGS
-    with exchange.scope() as kept:
-        with labels.context.progress.phase("split", "peel off the vertices that may still move"):
-            peeled = exchange.step(_label_pairs, graph.layout, labels.labels, draft.as_other())
-            for number in range(1, PEELINGS + 1):
-                peel = partial(_peel, most_arcs, number == PEELINGS)
-                peeled = exchange.step(peel, *graph.messages(ghost_keys=False), peeled)
-            kept.append(cores := split(graph, LabelReader(), [exchange.deliver(peeled)]))
+    with labels.context.progress.phase("split", "peel off the vertices that may move"), exchange.scope() as kept:
+        peeled = exchange.step(_label_pairs, graph.layout, labels.labels, draft.as_other())
+        for number in range(1, PEELINGS + 1):
+            peel = partial(_peel, most_arcs, number == PEELINGS)
+            peeled = exchange.step(peel, *graph.messages(ghost_keys=False), peeled)
+        kept.append(cores := split(graph, LabelReader(), [exchange.deliver(peeled)]))
     return replace(labels, messages=cores, is_connected=True)
 
 
