@@ -75,6 +75,7 @@ class Assignment:
     graph: Graph
     messages: Messages | None = None  # from `keep_labels`. Without them, every vertex has its own label
     is_connected: bool = False  # then each label is its smallest key, and the messages have `EdgeSums` too
+    lacks_only_sums: bool = False  # for `is_connected`
 
     @staticmethod
     def of_earlier(context: Context, graph: Graph, vertex_table: list[Messages]) -> Assignment:
@@ -138,14 +139,16 @@ class Assignment:
             return self._swept(work, _sweep_once, rule)
         propagation = self._propagation(work, rule, work.next_propagation, supersteps, pauses_within)
         work.record(propagation.log, propagation.has_converged)
-        found, work.is_paused = self, propagation.is_paused
+        found, labels, work.is_paused = self, propagation.labels, propagation.is_paused
+        may_differ = propagation.has_resumed or any(row.changes for row in propagation.log)
         if work.is_paused:
-            found = self.run_step(partial(_apply_changes, propagation.labels.reader), *propagation.labels.own)
-        elif not self.is_connected or propagation.has_resumed or any(row.changes for row in propagation.log):
+            found = self.run_step(partial(_apply_changes, labels.reader), *labels.own)
+        elif may_differ or not self.is_connected:
+            connect = with_sums if self.lacks_only_sums and not may_differ else split
             with self.context.progress.phase("split", "connected components of each label"):
-                connected = split(self.graph, propagation.labels.reader, propagation.labels.messages)
-            found = replace(self, messages=connected, is_connected=True)
-        propagation.labels.release()
+                connected = connect(self.graph, labels.reader, labels.messages)
+            found = Assignment(self.context, self.graph, connected, is_connected=True)
+        labels.release()
         return found
 
     def first_superstep(self, work: Work, rule: Rule) -> list[Superstep]:
@@ -162,10 +165,6 @@ class Assignment:
         if self.is_connected:
             return self
         return replace(self, messages=split(self.graph, LabelReader(), self.with_ghosts()), is_connected=True)
-
-    def known_connected(self) -> Assignment:
-        """Like `connected`, for labels that are connected already, and each their smallest key."""
-        return replace(self, messages=with_sums(self.graph, self.with_ghosts()), is_connected=True)
 
     def measures(self) -> Measures:
         messages = self.connected().messages

@@ -77,9 +77,9 @@ def split(graph: Graph, reader: LabelReader, labels: list[Messages]) -> Messages
     return connected
 
 
-def with_sums(graph: Graph, labels: list[Messages]) -> Messages:
+def with_sums(graph: Graph, reader: LabelReader, labels: list[Messages]) -> Messages:
     """Return what `split` would, for labels that it would leave as they are."""
-    return graph.exchange.run(partial(_add_sums, graph.objective, graph.weighted), *graph.messages(), *labels)
+    return graph.exchange.run(partial(_add_sums, reader, graph.objective, graph.weighted), *graph.messages(), *labels)
 
 
 def roots_and_sums(partition: Partition, labels: Array, objective: Objective, weighted: bool) -> tuple[Array, EdgeSums]:
@@ -100,11 +100,11 @@ def _split_whole(reader: LabelReader, objective: Objective, weighted: bool, inbo
     yield from keep_labels(inbox, whole.keys, with_fixed_joined(roots, labels, flags & FIXED > 0), restart_flags(flags))
 
 
-def _add_sums(objective: Objective, weighted: bool, inbox: Inbox) -> Iterator[Envelope]:
+def _add_sums(reader: LabelReader, objective: Objective, weighted: bool, inbox: Inbox) -> Iterator[Envelope]:
     partition, _ = read_partition(inbox)
-    labels, flags, _ = LabelReader().known(partition, inbox)
+    labels, flags, _ = reader.known(partition, inbox)
     yield inbox.keep(roots_and_sums(partition, labels, objective, weighted)[1])
-    yield from keep_labels(inbox, partition.own_keys, labels[: partition.size], flags[: partition.size])
+    yield from keep_labels(inbox, partition.own_keys, labels[: partition.size], restart_flags(flags[: partition.size]))
 
 
 def _giant_labels(graph: Graph, reader: LabelReader, labels: list[Messages]) -> Array:

@@ -41,7 +41,6 @@ OPENING_SUPERSTEPS = 4  # of the sweep that forms small groups; merging and the 
 POTTS_OPENING_SUPERSTEPS = 2
 LEVEL_SUPERSTEPS = 8  # on a graph of communities that does not fit one task
 ROUGH = 0.005  # of the vertices, moved by one superstep. Refining the draft gains about half that in modularity
-CORE_ROUNDS = 2  # on the graph of cores; moves that are left after them have a long way to go
 COLD_TOLERANCE = 0.009  # of the relative score: communities that stay further behind a new solution give way to it
 _ROUNDING = 1e-13  # likewise
 
@@ -67,9 +66,7 @@ def refine_cold(start: Assignment, work: Work, opening: Rule, rule: Rule) -> Ass
         return draft
     survey = len(work.log)
     labels, is_settled = _move(draft, work, rule, may_pause=True)
-    if _is_rough(draft, work.log[survey:]):
-        return _until_stable(labels, is_settled, work, rule, draft=None)
-    return _until_stable(labels, is_settled, work, rule, draft, CORE_ROUNDS)
+    return _until_stable(labels, is_settled, work, rule, None if _is_rough(draft, work.log[survey:]) else draft)
 
 
 def refine_warm(start: Assignment, work: Work, rule: Rule, draft: Assignment | None = None) -> Assignment:
@@ -81,7 +78,7 @@ def refine_warm(start: Assignment, work: Work, rule: Rule, draft: Assignment | N
     labels, is_settled = _move(start, work, rule, may_pause=draft is not None)
     if start.partitions == 1 and draft is None:  # the task has made the merges too
         return labels
-    return _until_stable(labels, is_settled, work, rule, draft, 0 if draft is None else CORE_ROUNDS)
+    return _until_stable(labels, is_settled, work, rule, draft)
 
 
 def draft_for(start: Assignment, aside: Work, opening: Rule, rule: Rule) -> Assignment:
@@ -131,22 +128,20 @@ def _is_rough(draft: Assignment, log: list[Superstep]) -> bool:
     return bool(log) and log[0].changes > ROUGH * draft.graph.vertices
 
 
-def _until_stable(
-    first: Assignment, is_settled: bool, work: Work, rule: Rule, draft: Assignment | None, core_rounds: int = 0
-) -> Assignment:
-    """Merge and move in turn, from what `_move` has returned. So many times, a few moves may be left to the cores."""
+def _until_stable(first: Assignment, is_settled: bool, work: Work, rule: Rule, draft: Assignment | None) -> Assignment:
+    """Merge and move in turn, from what `_move` has returned."""
     labels = first
     while work.converged or work.is_paused:
         with keeping(labels) as kept:
             if draft is None:
                 merged = _merge(labels, work, rule)
             elif work.is_paused:
-                merged, core_rounds = _settled_on_cores(labels, draft, work, rule), core_rounds - 1
+                merged = _settled_on_cores(labels, draft, work, rule)
             else:
                 merged = _reconsider(labels, draft, work, rule)
             if merged is labels and is_settled:
                 break
-            after, is_settled = _move(merged, work, rule, may_pause=core_rounds > 0)
+            after, is_settled = _move(merged, work, rule)
             kept.append(after)
         # If nothing has moved or come apart, the parts are those with which `_improve` has ended.
         has_final_parts = draft is not None and labels.partitions > 1 and not work.left_parts_unfinished
@@ -235,7 +230,7 @@ def _settled_on_cores(labels: Assignment, draft: Assignment, work: Work, rule: R
     with labels.context.progress.phase("merge", "move, cut and merge on the graph of cores"):
         solved, _ = _solved_on(cores, labels, draft, work, partial(_settle, rule))
         work.left_parts_unfinished |= solved.partitions > 1  # it may have packed the parts otherwise than we would
-        return cores.projected_from(solved).known_connected()
+        return replace(cores.projected_from(solved), lacks_only_sums=True)
 
 
 def _solved_on(
