@@ -144,10 +144,11 @@ class Vertices(NamedTuple):
         """Return the row of each key, or -1."""
         if np.array_equal(keys, self.key):
             return np.arange(len(keys))
-        if 16 * len(keys) > len(self.key):
+        # A binary search is the quicker for few keys, and for keys in order.
+        if not len(self.key) or (16 * len(keys) > len(self.key) and (keys[1:] < keys[:-1]).any()):
             return Index(self.key).places(keys)
         places = self.key.searchsorted(keys)
-        return np.where(self.key.take(places, mode="clip") == keys, places, -1) if len(keys) else places
+        return np.where(self.key.take(places, mode="clip") == keys, places, -1)
 
     def with_keys(self, keys: Array) -> Vertices:
         """Return the table with a row for each of these distinct keys. A new row's other columns are 0."""

@@ -178,6 +178,8 @@ def mapped(message: M, function: Callable[[Array], Array]) -> M:
 
 
 def selected(message: M, places: Array | slice) -> M:
+    if isinstance(places, np.ndarray) and places.dtype == np.bool_ and 2 * np.count_nonzero(places) < len(places):
+        places = np.flatnonzero(places)  # once, and not for each array
     return mapped(message, lambda array: array[places])
 
 
