@@ -10,6 +10,9 @@ cold and warm trials stop at the same fixed points. So a result stays as it is w
 
 A draft in which many vertices would move is *rough*. It says too little of what a cold trial reaches, so it is first
 refined to the end.
+
+Each round passes over the graph several times. So where a large graph's first survey moves few vertices, the work
+*pauses*, and the rounds are made on the much smaller graph of `cores`. Another survey then checks their result.
 """
 
 from __future__ import annotations

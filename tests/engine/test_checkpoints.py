@@ -19,7 +19,7 @@ from nslpa_spark.graph import sizing
 from nslpa_spark.platform import platform_of, store
 from nslpa_spark.platform.settings import settings
 from nslpa_spark.runtime.encoding import CHUNK_BYTES
-from nslpa_spark.solve import checkpoints, loop, schedule
+from nslpa_spark.solve import checkpoints, loop, refinement, schedule
 from tests import reference
 from tests.conftest import ROOT
 from tests.engine.conftest import frame_of, persisted
@@ -194,6 +194,25 @@ def test_a_resumed_refinement_takes_no_further_superstep(monkeypatch):
     undisturbed = supersteps()
     monkeypatch.setattr(loop.GraphPropagation, "has_resumed", property(lambda _: True, lambda *_: None), raising=False)
     assert supersteps() == undisturbed
+
+
+def test_a_refinement_that_paused_for_its_cores_resumes_with_the_same_result(
+    spark, detect, tmp_path, monkeypatch, caplog
+):
+    monkeypatch.setattr(schedule, "SMALLEST_PARTITION", 20)
+    monkeypatch.setattr(refinement, "ROUGH", 1.0)
+    given = {"refine": True, "partitions": 3, "previous": earlier(spark, {v: v % 3 for v in range(34)})}
+    expected, undisturbed = detect(KARATE, **given)
+    with monkeypatch.context() as failing:
+        failing.setattr(refinement, "cores_of", lambda *_: 1 / 0)
+        with pytest.raises(ZeroDivisionError):
+            detect(KARATE, checkpoint_dir=tmp_path, **given)
+    with caplog.at_level(logging.INFO, "nslpa_spark"):
+        labels, report = detect(KARATE, checkpoint_dir=tmp_path, **given)
+    assert caplog.text.index("resuming from the checkpoint after superstep 1") < caplog.text.index("graph of cores")
+    assert observed(labels, report) == observed(expected, undisturbed)
+    reference.assert_refined(reference.graph_of(KARATE), labels)
+    assert report.modularity == pytest.approx(reference.modularity(reference.graph_of(KARATE), labels))
 
 
 def test_a_store_that_is_down_is_no_fault_of_the_input(spark, detect):
