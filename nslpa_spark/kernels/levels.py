@@ -103,8 +103,9 @@ def _climb(level: Partition, state: Labelling, rule: Rule, cut: bool) -> tuple[L
 
 
 def _sweep(level: Partition, state: Labelling, rule: Rule) -> tuple[Labelling, int]:
-    state, tally = propagate_whole(level, rule, state._replace(flags=state.flags | KEEPS_TIES))
-    return state, tally.moves
+    held = (level.members > 1) * np.uint8(FIXED) & ~state.flags if rule.holds_groups else np.uint8(0)
+    state, tally = propagate_whole(level, rule, state._replace(flags=state.flags | KEEPS_TIES | held))
+    return state._replace(flags=state.flags & ~held), tally.moves
 
 
 def _subcommunities(level: Partition, state: Labelling, rule: Rule) -> Array:

@@ -72,6 +72,7 @@ class Rule:
     max_size: int = 0  # of a label that is joined, if not 0; only for a graph that one sweep has whole
     min_size: int = 0  # with that: no move takes a label below this size
     separable: bool = False  # whether `kernels.levels` must give each connected component what it would get alone
+    holds_groups: bool = False  # whether it moves a vertex with several `members` only with its whole community
 
     def volumes(self, partition: Partition) -> Array:
         return volumes_of(partition, self.objective, self.c) if self.objective else NO_VOLUMES

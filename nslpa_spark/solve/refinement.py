@@ -11,8 +11,9 @@ cold and warm trials stop at the same fixed points. So a result stays as it is w
 A draft in which many vertices would move is *rough*. It says too little of what a cold trial reaches, so it is first
 refined to the end.
 
-Each round passes over the graph several times. So where a large graph's first survey moves few vertices, the work
-*pauses*, and the rounds are made on the much smaller graph of `cores`. Another survey then checks their result.
+Each round passes over the graph several times. So the work on a large graph *pauses* after its first survey, and the
+rounds are made on the much smaller graph of `cores`. Another survey then checks their result. A rough draft has too
+many moves left for that.
 """
 
 from __future__ import annotations
@@ -44,6 +45,7 @@ OPENING_SUPERSTEPS = 4  # of the sweep that forms small groups; merging and the 
 POTTS_OPENING_SUPERSTEPS = 2
 LEVEL_SUPERSTEPS = 8  # on a graph of communities that does not fit one task
 ROUGH = 0.005  # of the vertices, moved by one superstep. Refining the draft gains about half that in modularity
+MANY_NEW = 0.1  # of the vertices. A warm trial that has so many more labels than its draft merges them first
 COLD_TOLERANCE = 0.009  # of the relative score: communities that stay further behind a new solution give way to it
 _ROUNDING = 1e-13  # likewise
 
@@ -68,17 +70,19 @@ def refine_cold(start: Assignment, work: Work, opening: Rule, rule: Rule) -> Ass
     if start.partitions == 1:
         return draft
     survey = len(work.log)
-    labels, is_settled = _move(draft, work, rule, may_pause=True)
+    labels, is_settled = _move(draft, work, rule, pauses_within=ROUGH)
     return _until_stable(labels, is_settled, work, rule, None if _is_rough(draft, work.log[survey:]) else draft)
 
 
 def refine_warm(start: Assignment, work: Work, rule: Rule, draft: Assignment | None = None) -> Assignment:
     """Do the same from earlier labels. Without a draft from `draft_for`, no community is cut."""
-    if draft is not None and start.partitions > 1 and start.fits_one_task:
-        # Cuts and merges make vertices move, so making them first usually spares a round of passes over the graph.
+    has_many_new = draft is not None and start.count - draft.count > MANY_NEW * start.graph.vertices
+    if draft is not None and start.partitions > 1 and (start.fits_one_task or has_many_new):
+        # Cuts and merges make vertices move, so making them first usually spares a round. The cores do that better,
+        # but many new vertices that began alone would draw the others out of their communities.
         # The earlier labels have not caught up with the graph yet, so it is too soon to compare them with the draft.
         start = _reconsider(start, draft, work, rule, may_replace=False)
-    labels, is_settled = _move(start, work, rule, may_pause=draft is not None)
+    labels, is_settled = _move(start, work, rule, pauses_within=0 if draft is None else 1)
     if start.partitions == 1 and draft is None:  # the task has made the merges too
         return labels
     return _until_stable(labels, is_settled, work, rule, draft)
@@ -180,15 +184,15 @@ def small_groups(start: Assignment, work: Work, opening: Rule) -> Assignment:
     return start.propagated(work, opening, OPENING_SUPERSTEPS)
 
 
-def _move(start: Assignment, work: Work, rule: Rule, may_pause: bool = False) -> tuple[Assignment, bool]:
+def _move(start: Assignment, work: Work, rule: Rule, pauses_within: float = 0) -> tuple[Assignment, bool]:
     """Return connected labels, and whether they are known to have no active vertex. Any change shifts the volumes.
 
-    With `may_pause`, the work on a large graph pauses after a survey that moves few vertices.
+    The work on a large graph pauses after a survey that moves some vertices, up to the share `pauses_within`.
     """
     if start.partitions == 1:
         return start.solved(work, rule, move_and_merge), True
-    before, may_pause = work.changes, may_pause and not start.fits_one_task and work.supersteps_left > 1
-    after = start.propagated(work, rule, work.supersteps_left, ROUGH * start.graph.vertices if may_pause else 0)
+    before, may_pause = work.changes, not start.fits_one_task and work.supersteps_left > 1
+    after = start.propagated(work, rule, work.supersteps_left, pauses_within * start.graph.vertices if may_pause else 0)
     return after, work.changes == before and after.count == start.count
 
 
@@ -232,7 +236,7 @@ def _settled_on_cores(labels: Assignment, draft: Assignment, work: Work, rule: R
     cores = cores_of(labels, draft)
     with labels.context.progress.phase("merge", "move, cut and merge on the graph of cores"):
         solved, _ = _solved_on(cores, labels, draft, work, partial(_settle, rule))
-        work.left_parts_unfinished |= solved.partitions > 1  # it may have packed the parts otherwise than we would
+        work.left_parts_unfinished |= solved.partitions > 1
         return replace(cores.projected_from(solved), lacks_only_sums=True)
 
 
@@ -256,8 +260,16 @@ def _solved_on(
 
 
 def _settle(rule: Rule, work: Work, communities: Assignment) -> tuple[Messages, int]:
-    labels, is_settled = _move(communities, work, rule)
-    return _until_stable(labels, is_settled, work, rule, _draft_of(communities)).labels, work.changes
+    """Return connected labels for the graph of cores. If it does not fit one task, the moves are left for later."""
+    labels, draft = communities, _draft_of(communities)
+    if labels.partitions > 1:
+        return _reconsider(labels, draft, work, rule, may_replace=False).connected().labels, work.changes
+    # A core that moved alone would gain little, and take many vertices out of their earlier community.
+    moving = replace(rule, holds_groups=True)
+    while True:
+        moved = labels.solved(work, moving, move_and_merge)
+        if (labels := _reconsider(moved, draft, work, rule)) is moved:
+            return labels.labels, work.changes
 
 
 def _draft_of(communities: Assignment) -> Assignment:

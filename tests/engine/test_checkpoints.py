@@ -200,7 +200,6 @@ def test_a_refinement_that_paused_for_its_cores_resumes_with_the_same_result(
     spark, detect, tmp_path, monkeypatch, caplog
 ):
     monkeypatch.setattr(schedule, "SMALLEST_PARTITION", 20)
-    monkeypatch.setattr(refinement, "ROUGH", 1.0)
     given = {"refine": True, "partitions": 3, "previous": earlier(spark, {v: v % 3 for v in range(34)})}
     expected, undisturbed = detect(KARATE, **given)
     with monkeypatch.context() as failing:

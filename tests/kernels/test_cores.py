@@ -5,6 +5,9 @@ import numpy as np
 import pytest
 
 from nslpa_spark.graph import sizing
+from nslpa_spark.kernels.levels import move_and_merge
+from nslpa_spark.kernels.superstep import FIXED, Labelling, Rule
+from nslpa_spark.objective import Modularity
 from nslpa_spark.solve import cores, refinement, schedule
 from nslpa_spark.solve.trials import starting_assignment
 from scripts.experiments import model
@@ -79,6 +82,16 @@ def test_distinct_communities_take_one_survey_before_the_cores_and_one_after(mon
     assert [row.changes > 0 for row in work.log] == [True, False]
     assert labels[400] == labels[401] == labels[12] != labels[0]
     reference.assert_refined(reference.graph_of(rows), labels)
+
+
+@pytest.mark.parametrize(("holds_groups", "expected"), [(False, [0, 0, 2, 2, 2]), (True, [0, 0, 0, 3, 3])])
+def test_a_core_does_not_move_alone(holds_groups, expected):
+    whole = whole_of([(0, 1, 9.0), (1, 2, 1.0), (2, 3, 2.0), (3, 4, 9.0)])._replace(sizes=np.array([1, 1, 5, 1, 1]))
+    rule = Rule(0.0, 0, Modularity(total=42.0), holds_groups=holds_groups)
+    start = Labelling(np.array([0, 0, 0, 3, 3]), np.zeros(5, np.uint8), rule.volumes(whole))
+    found, _ = move_and_merge(whole, start, rule)
+    assert found.labels.tolist() == expected
+    assert not (found.flags & FIXED).any()
 
 
 @pytest.mark.parametrize("cramped", [False, True])
