@@ -109,12 +109,14 @@ class Checkpoints:
             with unless_refused(Exception):
                 rows = read_files(folder / name / "labels", SCHEMA)
                 whole = F.when(F.col("label").isNotNull() & F.col("flags").isNotNull(), F.col("key"))
-                if rows.agg(F.count("*"), F.count_distinct(whole)).collect()[0] == (graph.vertices, graph.vertices):
+                found = rows.agg(F.count("*"), F.count_distinct(whole), F.bit_xor(F.xxhash64("key"))).collect()[0]
+                # The keys count too, since another release may have made another graph of communities under this name.
+                if found == (graph.vertices, graph.vertices, graph.digest):
                     labels = on_spark(graph.exchange).send(partial(labels_to_owners, graph.partitions), rows)
                     unsure = progress.get("unsure_arcs", progress["last"]["frontier_arcs"])
                     log = [Superstep(**row) for row in progress["log"]]
                     return Saved(labels, Tally(**progress["last"], unsure_arcs=unsure), log)
-            warn(f"The checkpoint {folder / name} has lost some of its labels, so its supersteps start afresh.")
+            warn(f"The checkpoint {folder / name} lacks some of this graph's labels, so its supersteps start afresh.")
         return None
 
     def clear(self) -> None:
