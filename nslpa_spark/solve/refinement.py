@@ -45,7 +45,6 @@ OPENING_SUPERSTEPS = 4  # of the sweep that forms small groups; merging and the 
 POTTS_OPENING_SUPERSTEPS = 2
 LEVEL_SUPERSTEPS = 8  # on a graph of communities that does not fit one task
 ROUGH = 0.005  # of the vertices, moved by one superstep. Refining the draft gains about half that in modularity
-MANY_NEW = 0.1  # of the vertices. A warm trial that has so many more labels than its draft merges them first
 COLD_TOLERANCE = 0.009  # of the relative score: communities that stay further behind a new solution give way to it
 _ROUNDING = 1e-13  # likewise
 
@@ -76,10 +75,9 @@ def refine_cold(start: Assignment, work: Work, opening: Rule, rule: Rule) -> Ass
 
 def refine_warm(start: Assignment, work: Work, rule: Rule, draft: Assignment | None = None) -> Assignment:
     """Do the same from earlier labels. Without a draft from `draft_for`, no community is cut."""
-    has_many_new = draft is not None and start.count - draft.count > MANY_NEW * start.graph.vertices
-    if draft is not None and start.partitions > 1 and (start.fits_one_task or has_many_new):
-        # Cuts and merges make vertices move, so making them first usually spares a round. The cores do that better,
-        # but many new vertices that began alone would draw the others out of their communities.
+    if draft is not None and start.partitions > 1:
+        # Cuts and merges make vertices move, so making them first usually spares a round of passes over the graph.
+        # It also places the new vertices, which on their own would draw old ones out of their communities.
         # The earlier labels have not caught up with the graph yet, so it is too soon to compare them with the draft.
         start = _reconsider(start, draft, work, rule, may_replace=False)
     labels, is_settled = _move(start, work, rule, pauses_within=0 if draft is None else 1)

@@ -107,8 +107,13 @@ def test_checkpoints_outlast_a_failed_publish_and_damaged_ones_are_not_used(spar
         shutil.rmtree(labels)
         pq.write_to_dataset(rows.slice(5), labels)
 
+    def give_other_keys(labels):
+        rows = pq.read_table(labels)
+        shutil.rmtree(labels)
+        pq.write_to_dataset(rows.set_column(0, "key", [rows["key"].to_numpy() + 1000]), labels)
+
     reports = []
-    for damage in (empty, halve, None):
+    for damage in (empty, halve, give_other_keys, None):
         with pytest.raises(OSError, match="publish"):
             run(fail=True)
         (labels,) = tmp_path.glob("*/*/*/labels")
@@ -116,8 +121,8 @@ def test_checkpoints_outlast_a_failed_publish_and_damaged_ones_are_not_used(spar
             damage(labels)
     failing_at(monkeypatch, 1)
     run(fail=False)
-    assert [sum("start afresh" in warning for warning in report.warnings) for report in reports] == [0, 1, 1, 0]
-    assert reports[3].superstep_log == reports[2].superstep_log  # with their seconds, so none ran again
+    assert [sum("start afresh" in warning for warning in report.warnings) for report in reports] == [0, 1, 1, 1, 0]
+    assert reports[4].superstep_log == reports[3].superstep_log  # with their seconds, so none ran again
     assert not list(tmp_path.iterdir())
 
 
@@ -200,7 +205,7 @@ def test_a_refinement_that_paused_for_its_cores_resumes_with_the_same_result(
     spark, detect, tmp_path, monkeypatch, caplog
 ):
     monkeypatch.setattr(schedule, "SMALLEST_PARTITION", 20)
-    given = {"refine": True, "partitions": 3, "previous": earlier(spark, {v: v % 3 for v in range(34)})}
+    given = {"refine": True, "partitions": 3, "previous": earlier(spark, {v: v % 4 for v in range(34)})}
     expected, undisturbed = detect(KARATE, **given)
     with monkeypatch.context() as failing:
         failing.setattr(refinement, "cores_of", lambda *_: 1 / 0)

@@ -9,6 +9,7 @@ from nslpa_spark.kernels.levels import move_and_merge
 from nslpa_spark.kernels.superstep import FIXED, Labelling, Rule
 from nslpa_spark.objective import Modularity
 from nslpa_spark.solve import cores, refinement, schedule
+from nslpa_spark.solve.assignment import Work
 from nslpa_spark.solve.trials import starting_assignment
 from scripts.experiments import model
 from tests import reference
@@ -22,14 +23,18 @@ CHAIN = [*clique(LEFT), *clique(RIGHT), (20, 1), (1, 2), (2, 3), (3, 4), (4, 10)
 SIDES = dict.fromkeys([*LEFT, 1, 2, 3, 4], 0) | dict.fromkeys(RIGHT, 1)
 
 
-def cores_of(rows, labels, draft, fixed=()):
-    def assignment(given):
-        graph = model.graph_of(whole, earlier_rows(given, fixed), refine=True, partitions=3)
-        return starting_assignment(graph, graph.packed)
+def assignment_of(whole, labels, fixed=()):
+    graph = model.graph_of(whole, earlier_rows(labels, fixed), refine=True, partitions=3)
+    return starting_assignment(graph, graph.packed)
 
+
+def labels_of(whole, assignment):
+    return by_key(whole, model._in_order_of_key(assignment.exchange, assignment.labels))
+
+
+def cores_of(rows, labels, draft, fixed=()):
     whole = whole_of(rows)
-    found = cores.cores_of(assignment(labels), assignment(draft))
-    return by_key(whole, model._in_order_of_key(found.exchange, found.labels))
+    return labels_of(whole, cores.cores_of(assignment_of(whole, labels, fixed), assignment_of(whole, draft, fixed)))
 
 
 @pytest.fixture
@@ -73,15 +78,26 @@ def test_no_more_is_peeled_than_a_task_has_room_for(monkeypatch):
 
 
 def test_distinct_communities_take_one_survey_before_the_cores_and_one_after(monkeypatch):
-    monkeypatch.setattr(schedule, "SMALLEST_PARTITION", 1000)
-    graph = nx.ring_of_cliques(40, 10)
-    nx.add_path(graph, [0, 400, 401, 12])
-    nx.add_star(graph, [400, 13, 14])
-    earlier = {vertex: vertex // 10 % 40 for vertex in graph}  # so 400 must move, and only then 401 must follow
-    labels, work = refined(rows := rows_of(graph), earlier, partitions=4)
+    monkeypatch.setattr(schedule, "SMALLEST_PARTITION", 300)
+    graph = nx.ring_of_cliques(20, 10)
+    nx.add_path(graph, [0, 200, 201, 12])
+    nx.add_star(graph, [200, 13, 14])
+    earlier = {vertex: vertex // 10 % 20 for vertex in graph}  # so 200 must move, and only then 201 must follow
+    whole, work = whole_of(rows := rows_of(graph)), Work("", max_supersteps=200)
+    start = assignment_of(whole, earlier)
+    found = refinement.refine_warm(start, work, Rule(0.0, 0, start.graph.objective), draft=start)
+    labels = labels_of(whole, found)
     assert [row.changes > 0 for row in work.log] == [True, False]
-    assert labels[400] == labels[401] == labels[12] != labels[0]
+    assert labels[200] == labels[201] == labels[12] != labels[0]
     reference.assert_refined(reference.graph_of(rows), labels)
+
+
+def test_a_few_new_vertices_draw_no_old_one_out_of_its_community(monkeypatch):
+    monkeypatch.setattr(schedule, "SMALLEST_PARTITION", 2500)
+    first, _ = refined(rows := rows_of(nx.random_labeled_tree(10_000, seed=1)), partitions=4)
+    known = {vertex: label for vertex, label in first.items() if vertex % 20}
+    again, _ = refined(rows, known, partitions=4)
+    assert reference.groups({vertex: again[vertex] for vertex in known}) == reference.groups(known)
 
 
 @pytest.mark.parametrize(("holds_groups", "expected"), [(False, [0, 0, 2, 2, 2]), (True, [0, 0, 0, 3, 3])])
@@ -112,13 +128,13 @@ def test_drawn_graphs_keep_every_promise(monkeypatch, rounds_on_cores, cramped):
 
 
 def test_drawn_objectives_and_options_keep_every_promise(rounds_on_cores):
-    for seed in range(32):
+    for seed in range(48):
         mirror = DrawnObjective(seed)
         mirror.options["partitions"] = 3
         given = mirror.rows, mirror.weighted, mirror.listed, mirror.earlier, mirror.fixed
         state = LocalState(*given, exchange=SparkLikeExchange, **mirror.options)
         mirror.check_result(state.rows, state.report)
-    assert len(rounds_on_cores) > 20
+    assert len(rounds_on_cores) > 10
 
 
 @pytest.mark.parametrize("max_supersteps", range(1, 8))
