@@ -45,7 +45,7 @@ class Work:
     changes: int = 0  # those that were kept. `best_of` takes 0 to mean that the earlier communities are as they were
     converged: bool = True  # its latest propagation
     is_paused: bool = False  # likewise. Its labels are then not connected
-    left_parts_unfinished: bool = False  # whether its latest work on a graph of parts ran out of supersteps
+    left_parts_unfinished: bool = False  # whether its latest work on a graph of parts may have left cuts or merges
     required_score: float = -math.inf  # an unchanged trial is preferred only if it reaches this
 
     @property

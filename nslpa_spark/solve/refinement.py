@@ -21,7 +21,7 @@ from __future__ import annotations
 from collections.abc import Callable, Iterator
 from dataclasses import replace
 from functools import partial
-from typing import NamedTuple
+from typing import NamedTuple, TypeVar
 
 from nslpa_spark.graph.vertices import Labels
 from nslpa_spark.kernels.division import divided_where_it_gains
@@ -48,7 +48,8 @@ ROUGH = 0.005  # of the vertices, moved by one superstep. Refining the draft gai
 COLD_TOLERANCE = 0.009  # of the relative score: communities that stay further behind a new solution give way to it
 _ROUNDING = 1e-13  # likewise
 
-PartsSolver = Callable[[Work, Assignment], tuple[Messages, int]]
+T = TypeVar("T")
+PartsSolver = Callable[[Work, Assignment], tuple[Messages, T]]
 
 
 class PartLabels(Labels):
@@ -226,6 +227,7 @@ def _reconsider(labels: Assignment, draft: Assignment, work: Work, rule: Rule, m
     with labels.context.progress.phase("merge", "cut and merge the communities"):
         parts = labels.intersection(draft)
         solved, changes = _solved_on(parts, labels, draft, work, partial(_improve, rule, may_replace))
+        work.changes += changes
         return parts.projected_from(solved) if changes else labels
 
 
@@ -233,15 +235,15 @@ def _settled_on_cores(labels: Assignment, draft: Assignment, work: Work, rule: R
     """Make the rounds of moves, cuts and merges on the graph of cores, and return connected labels."""
     cores = cores_of(labels, draft)
     with labels.context.progress.phase("merge", "move, cut and merge on the graph of cores"):
-        solved, _ = _solved_on(cores, labels, draft, work, partial(_settle, rule))
-        work.left_parts_unfinished |= solved.partitions > 1
+        solved, has_final_parts = _solved_on(cores, labels, draft, work, partial(_settle, rule))
+        work.left_parts_unfinished |= not has_final_parts
         return replace(cores.projected_from(solved), lacks_only_sums=True)
 
 
 def _solved_on(
-    parts: Assignment, labels: Assignment, draft: Assignment, work: Work, solver: PartsSolver
-) -> tuple[Assignment, int]:
-    """Return what `solver` makes of `labels` on the graph of `parts`, and its count of changes.
+    parts: Assignment, labels: Assignment, draft: Assignment, work: Work, solver: PartsSolver[T]
+) -> tuple[Assignment, T]:
+    """Return what `solver` makes of `labels` on the graph of `parts`, and the value that it gives with that.
 
     No part may cross a border of `labels` or of `draft`. The solver finds the draft as `OtherLabels`.
     """
@@ -250,24 +252,26 @@ def _solved_on(
     described = labels.exchange.step(partial(_describe_parts, coarse.partitions), *three)
     communities = coarse.run_step(_label_parts, coarse.labels, described)
     aside = Work(f"parts_{work.next_propagation}", work.max_supersteps)
-    messages, changes = in_one_task(communities, partial(solver, aside), overlaps=False)
-    work.changes += changes
+    messages, value = in_one_task(communities, partial(solver, aside), overlaps=False)
     work.left_parts_unfinished = aside.left_parts_unfinished or not aside.supersteps_left
     _warn_if_cut_short(labels, aside)
-    return replace(coarse, messages=messages), changes
+    return replace(coarse, messages=messages), value
 
 
-def _settle(rule: Rule, work: Work, communities: Assignment) -> tuple[Messages, int]:
-    """Return connected labels for the graph of cores. If it does not fit one task, the moves are left for later."""
+def _settle(rule: Rule, work: Work, communities: Assignment) -> tuple[Messages, bool]:
+    """Return connected labels for the graph of cores, and whether `_reconsider` would leave them as they are.
+
+    The draft does not replace them here, since they may still catch up with it by moves on the whole graph.
+    """
     labels, draft = communities, _draft_of(communities)
-    if labels.partitions > 1:
-        return _reconsider(labels, draft, work, rule, may_replace=False).connected().labels, work.changes
+    if labels.partitions > 1:  # the moves are left to the whole graph
+        return _reconsider(labels, draft, work, rule, may_replace=False).connected().labels, False
     # A core that moved alone would gain little, and take many vertices out of their earlier community.
     moving = replace(rule, holds_groups=True)
     while True:
         moved = labels.solved(work, moving, move_and_merge)
-        if (labels := _reconsider(moved, draft, work, rule)) is moved:
-            return labels.labels, work.changes
+        if (labels := _reconsider(moved, draft, work, rule, may_replace=False)) is moved:
+            return labels.labels, _reconsider(labels, draft, work, rule) is labels
 
 
 def _draft_of(communities: Assignment) -> Assignment:

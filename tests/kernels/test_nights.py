@@ -88,7 +88,7 @@ def test_a_better_grouping_takes_over_although_the_trees_mix_the_two(monkeypatch
     assert scores[1] > scores[0] - 0.01
 
 
-@pytest.mark.parametrize("seed", [2, 4])
+@pytest.mark.parametrize("seed", [4, 9, 11])
 def test_communities_that_catch_up_by_moves_do_not_give_way_to_the_draft(seed):
     rows, draw = rows_of(nx.powerlaw_cluster_graph(1000, 4, 0.3, seed=seed)), random.Random(seed)
     earlier, count = night(rows, None, 4)[0], int(0.03 * len(rows))
