@@ -211,9 +211,7 @@ def _build(inbox: Inbox) -> Iterator[Envelope]:
     loops = EdgeRows(alone, alone, np.zeros(len(alone)))  # so that a community without neighbours is a vertex too
     edges = concatenated([loops, *inbox.each(EdgeRows)])
     partition = build(edges.src, edges.dst, edges.weight, inbox.part, inbox.partitions)
-    # The shares are sorted so that the order of rows cannot change a sum. `argsort` is the quicker for one column.
-    order = np.lexsort(shares.volumes.T) if shares.volumes.shape[1] > 1 else np.argsort(shares.volumes[:, 0])
-    keys = partition.own_keys
+    keys, order = partition.own_keys, np.lexsort(shares.volumes.T)  # so that the order of rows cannot change a sum
     places = take(Index(keys).places(shares.key), order)
     volumes, sizes, fixed = (sum_by(places, take(column, order), len(keys)) for column in shares[1:])
     yield from partition_messages(inbox, partition._replace(volumes=volumes, sizes=sizes), boundary(partition))
