@@ -61,8 +61,10 @@ def current_rows(inbox: Inbox, delta: Rows, keys: Array | None = None) -> Rows:
     found = np.full(len(keys) + 1, -1)
     found[wanted.places(indexed.receivers)] = np.arange(len(indexed.receivers))
     found = found[:-1]  # each key once: after a change of partitions, a bucket may have come twice
-    indexed = joined(of_receivers(indexed, np.sort(found[found >= 0])), without_entries(keys[found < 0]))
-    return with_delta(indexed, of_receivers(delta, wanted.places(delta.receivers) >= 0))
+    if np.count_nonzero(found >= 0) < len(indexed.receivers):
+        indexed = of_receivers(indexed, np.sort(found[found >= 0]))
+    changes = of_receivers(delta, wanted.places(delta.receivers) >= 0)
+    return with_delta(indexed, joined(changes, without_entries(keys[found < 0])))
 
 
 def all_rows(inbox: Inbox) -> Rows:

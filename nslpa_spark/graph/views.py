@@ -15,11 +15,12 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from nslpa_spark.context import Context
-from nslpa_spark.graph.changes import BatchStatistics, DeltaStatistics, repair_overlaps
+from nslpa_spark.graph.changes import BatchStatistics
 from nslpa_spark.graph.delta import Delta, StoredIndex, all_rows
 from nslpa_spark.graph.overlaps import count_overlaps
 from nslpa_spark.graph.partitions import DirectedStatistics, EdgeRows, Graph, ListedVertices, pack, total_weight
 from nslpa_spark.graph.sizing import Sizing
+from nslpa_spark.graph.triangles import DeltaStatistics, FirstStep, repair_overlaps
 from nslpa_spark.graph.vertices import Departed, Earlier, Paths, Present, Triangles, Vertices
 from nslpa_spark.inputs.weights import check_range, check_total
 from nslpa_spark.runtime.exchange import Exchange, Messages
@@ -199,9 +200,9 @@ class ChangedGraph(GraphView):
             return True
         return self.repaired.total(DeltaStatistics).entries > COMPACTION_SHARE * self.stored.arcs
 
-    def repair_overlaps(self) -> Messages:
+    def repair_overlaps(self, starts: Messages | None, first_step: FirstStep) -> Messages:
         with self.context.progress.phase("overlap", "repair the overlaps round the changes"):
-            self.repaired = repair_overlaps(self.exchange, self.applied, self.weighted, self.has_overlaps)
+            self.repaired = repair_overlaps(self.exchange, self.applied, starts, self.weighted, first_step)
         return self.repaired
 
     def vertex_table(self) -> list[Messages]:

@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from nslpa_spark.kernels.arrays import group_by, run_starts, sizes_of, sum_by, take
+from nslpa_spark.kernels.arrays import group_by, run_starts, sizes_of, take
 from nslpa_spark.kernels.gather import Edges, of_receivers
 from nslpa_spark.kernels.index import Index, ascending
 from nslpa_spark.kernels.jit import Array
@@ -94,6 +94,8 @@ def netted(*given: Rows) -> Rows:
 def with_delta(base: Rows, delta: Rows) -> Rows:
     """Return their sum, sorting only the receivers in `delta`. Each is once in `base`."""
     touched = Index(ascending(delta.receivers)).places(base.receivers) >= 0
+    if touched.all():
+        return netted(base, delta)
     return joined(of_receivers(base, ~touched), netted(of_receivers(base, touched), delta))
 
 
@@ -127,5 +129,7 @@ def merged_rows(partition: Partition, src: Array, dst: Array, weights: Array, di
 
 
 def _runs(values: Array, first: Array) -> Array:
-    """The sum of each run."""
-    return sum_by(np.cumsum(first) - 1, values, int(first.sum()))
+    """Return the sum of each run. Most runs have one value."""
+    sums, further = values[first], np.flatnonzero(~first)
+    np.add.at(sums, further - np.arange(1, len(further) + 1), values[further])
+    return sums

@@ -13,6 +13,7 @@ from nslpa_spark.platform.outages import unless_refused
 BROADCAST_ROWS = 200_000
 MESSAGES_PER_BATCH = 8  # rows of up to 256 kB, so that a batch stays in the processor's cache
 ARROW_BATCH = "spark.sql.execution.arrow.maxRecordsPerBatch"
+ARROW_BATCH_BYTES = "spark.sql.execution.arrow.maxBytesPerBatch"  # from Spark 4.0
 SHUFFLE_TASKS = "spark.sql.shuffle.partitions"
 
 
@@ -82,7 +83,7 @@ def engine_settings(tasks: int) -> dict[str, object]:
 
 def rows_per_batch(rows: int) -> dict[str, object]:
     """For rows whose size is known to be bounded. Spark's own bound measures the batch at each row, which is slow."""
-    return {ARROW_BATCH: rows, "spark.sql.execution.arrow.maxBytesPerBatch": 2**31 - 1}
+    return {ARROW_BATCH: rows, ARROW_BATCH_BYTES: 2**31 - 1}
 
 
 def lookup_side(frame: DataFrame, rows: float) -> DataFrame:

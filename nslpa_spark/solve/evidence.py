@@ -125,9 +125,10 @@ def may_be_active(table: Vertices, label_volumes: Array, objective: Objective | 
     """Mark the vertices whose lead no longer rules out a move."""
     if objective is None:
         return (table.lead < 0) & ~table.fixed
-    volumes = objective.volumes(table.key, table.strengths)
-    needed = objective.null_terms(volumes, label_volumes - volumes) - SURVEY_MARGIN * table.strengths
-    return (current_leads(table, table.strengths, drift) < needed) & ~table.fixed
+    votes = table.strengths
+    volumes = objective.volumes(table.key, votes)
+    needed = objective.null_terms(volumes, label_volumes - volumes) - SURVEY_MARGIN * votes
+    return (current_leads(table, votes, drift) < needed) & ~table.fixed
 
 
 def summed_links(links: CommunityLinks) -> CommunityLinks:

@@ -10,11 +10,14 @@ from collections.abc import Iterator
 from dataclasses import replace
 from functools import partial
 
-from nslpa_spark.graph.changes import BatchExtremes
+import numpy as np
+
+from nslpa_spark.graph.changes import BatchExtremes, ask_index
 from nslpa_spark.graph.delta import Lookup, LookupStatistics, looked_up_edges
-from nslpa_spark.graph.vertices import EdgeSums, LabelChanges, VertexEvidence
+from nslpa_spark.graph.triangles import Affected, WedgeStatistics, choose_wedge_starts
+from nslpa_spark.graph.vertices import EdgeSums, LabelChanges, Labels, VertexEvidence
 from nslpa_spark.graph.views import ChangedGraph
-from nslpa_spark.kernels.superstep import SEQUENTIAL_REDRAWS, Rule, SweepPlan, Tally
+from nslpa_spark.kernels.superstep import DEFERRED, FIXED, KEEPS_TIES, SEQUENTIAL_REDRAWS, Rule, SweepPlan, Tally
 from nslpa_spark.options import ExchangeName
 from nslpa_spark.platform.progress import log
 from nslpa_spark.runtime.exchange import Messages
@@ -25,7 +28,7 @@ from nslpa_spark.solve.layers import ActivatedKeys, LabelLayers, LabelReader
 from nslpa_spark.solve.loop import NextSuperstep, Propagation
 from nslpa_spark.solve.measure import measure, of_vertex_table
 from nslpa_spark.solve.reconnect import TooFarError, choose_lookup, reconnect, require_all, require_near
-from nslpa_spark.solve.region import solve_region
+from nslpa_spark.solve.region import choose_first, solve_region
 from nslpa_spark.solve.schedule import Schedule
 from nslpa_spark.solve.supersteps import sweep_gathered
 from nslpa_spark.solve.trials import Solution, size_figures
@@ -48,9 +51,11 @@ def solve_near_changes(graph: ChangedGraph) -> Solution | None:
         may_lag = options.refine or (graph.evidence is not None and graph.evidence.limit_has_acted)
         if may_lag and graph.stored.churn + batch.churn > REBUILD_SHARE * batch.arcs / 2:
             raise TooFarError("much has changed since the last time")
-        require_near(graph, batch.work)
-        repaired = graph.repair_overlaps()
-        return _in_region(graph, repaired) if options.refine or options.has_bounds else _by_supersteps(graph, repaired)
+        starts = choose_wedge_starts(graph.exchange, graph.applied) if graph.has_overlaps else None
+        require_near(graph, batch.ends_arcs + (starts.total(WedgeStatistics).wedges if starts else 0))
+        if options.refine or options.has_bounds:
+            return _in_region(graph, graph.repair_overlaps(starts, partial(choose_first, options)))
+        return _by_supersteps(graph, graph.repair_overlaps(starts, _activate))
     except TooFarError as cause:
         log.info("This batch takes a run on the whole graph, since %s.", cause)
         graph.rebuild_reason = str(cause)
@@ -128,6 +133,17 @@ def _measured(graph: ChangedGraph, work: Work, columns: list[Messages]) -> Solut
     with graph.context.progress.phase("measure", "sizes and modularity"):
         measures = measure(graph.exchange, options.objective_for(), read, *graph.vertex_table(), *columns)
     return Solution(*options.trials()[0], work, columns, measures, is_near=True)
+
+
+def _activate(affected: Affected, inbox: Inbox) -> Iterator[Envelope]:
+    """Make the first `Labels`, and look up their frontier."""
+    table, touched, frontier = affected
+    flags = table.was_present * np.uint8(KEEPS_TIES) | table.fixed * np.uint8(FIXED)
+    flags[frontier] |= DEFERRED
+    # The ends of changed edges redraw their ties. Otherwise updates would split communities, and never rejoin them.
+    flags[table.places(touched.reweighed)] &= ~np.uint8(KEEPS_TIES)
+    yield inbox.keep(Labels(table.key, table.label, flags))
+    yield from ask_index(inbox, table.key[frontier], table.degree[frontier])
 
 
 def _ask(overlaps: bool, plan: SweepPlan, inbox: Inbox) -> Iterator[Envelope]:

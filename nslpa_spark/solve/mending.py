@@ -11,7 +11,7 @@ import numpy as np
 
 from nslpa_spark.graph.changes import RemovedArcs
 from nslpa_spark.graph.vertices import EdgeSums
-from nslpa_spark.kernels.arrays import reduce_by, sum_by
+from nslpa_spark.kernels.arrays import reduce_by, sum_by, take
 from nslpa_spark.kernels.components import label_components
 from nslpa_spark.kernels.depths import UNREACHED, mended_depths, searched_depths
 from nslpa_spark.kernels.index import Index
@@ -30,7 +30,7 @@ def mend_depths(region: RegionGraph, labels: Array, removed: RemovedArcs) -> tup
     is_root = table.present & (table.fixed | (was_root & stayed))
     rootless = table.label[was_root != is_root]
 
-    inside = labels[src] == labels[dst]
+    inside = take(labels, src) == take(labels, dst)
     inner = select_arcs(region.partition._replace(overlaps=NO_OVERLAPS), inside & (dst < size))
     supported = np.flatnonzero(inside & (dst >= size))
     first = np.minimum(reduce_by(np.minimum, src[supported], table.depth[dst[supported]] + 1, size), UNREACHED)
@@ -41,7 +41,10 @@ def mend_depths(region: RegionGraph, labels: Array, removed: RemovedArcs) -> tup
 
     # A vertex outside is connected by way of some neighbour that is less deep. `lower` may have relied on `upper`,
     # which has moved, has become as deep, or has lost the edge.
-    sank = np.flatnonzero(~stayed[src] | (depths[src] >= table.depth[dst]))
+    outward = np.flatnonzero(dst >= size)
+    src, dst, inside = src[outward], dst[outward], inside[outward]
+    is_less_deep = depths[src] < depths[dst]
+    sank = np.flatnonzero(~(stayed[src] & is_less_deep))
     upper, lower = (
         np.r_[src[sank], region.index.places(removed.src)],
         np.r_[dst[sank], region.index.places(removed.dst)],
@@ -49,6 +52,7 @@ def mend_depths(region: RegionGraph, labels: Array, removed: RemovedArcs) -> tup
     shared_community = table.was_present[upper] & (table.label[upper] == table.label[lower])
     unsupported = np.zeros(len(labels), np.bool_)
     unsupported[lower[shared_community & (table.depth[upper] < table.depth[lower])]] = True
+    unsupported[dst[inside & is_less_deep]] = False  # the region has another such neighbour
     return depths, unsupported & ~region.is_looked_up, rootless
 
 

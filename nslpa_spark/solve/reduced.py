@@ -19,6 +19,7 @@ from nslpa_spark.kernels.gather import Edges, assembled, of_receivers
 from nslpa_spark.kernels.index import Index, factorize
 from nslpa_spark.kernels.jit import Array
 from nslpa_spark.kernels.partition import NO_OVERLAPS, Partition
+from nslpa_spark.kernels.superstep import Coded
 from nslpa_spark.objective import Objective
 from nslpa_spark.runtime.messages import Inbox, concatenated, mapped, selected
 from nslpa_spark.solve.evidence import CommunityLinks, summed_links
@@ -42,11 +43,15 @@ class Rests(NamedTuple):
     volumes: Array
 
 
-def rests_of(table: Vertices, outside: Array, objective: Objective) -> Rests:
-    keys, ones = table.key[outside], np.ones(np.count_nonzero(outside), np.int64)
-    columns = (column[outside] for column in (table.fixed, table.degree, table.inner))
-    volumes = objective.volumes(keys, table.strengths[outside])
-    return summed_rests(Rests._make((table.label[outside], keys, ones, *columns, volumes)))
+def rests_of(table: Vertices, coded: Coded, outside: Array, objective: Objective) -> Rests:
+    labels, count = coded[0], len(coded[0]) + 1
+    groups = coded[1].astype(np.intp)
+    groups[~outside] = len(labels)  # a spare group is quicker than selecting the rows
+    keys, sizes = reduce_by(np.minimum, groups, table.key, count), np.bincount(groups, minlength=count)
+    fixed = np.bincount(groups[table.fixed], minlength=count) > 0
+    columns = table.degree, table.inner, objective.volumes(table.key, table.strengths)
+    rests = Rests(labels, keys, sizes, fixed, *(sum_by(groups, column, count) for column in columns))
+    return selected(rests, np.flatnonzero(sizes[:-1]))
 
 
 def summed_rests(rests: Rests) -> Rests:

@@ -18,24 +18,38 @@ import numpy as np
 from nslpa_spark.graph import sizing
 from nslpa_spark.graph.changes import ArcChanges, RemovedArcs, Touched, ask_index
 from nslpa_spark.graph.delta import Lookup, LookupStatistics, looked_up_edges
-from nslpa_spark.graph.vertices import Labels, VertexEvidence, Vertices
+from nslpa_spark.graph.triangles import Affected
+from nslpa_spark.graph.vertices import VertexEvidence, Vertices
 from nslpa_spark.graph.views import ChangedGraph, Evidence
 from nslpa_spark.inputs.weights import check_range
+from nslpa_spark.kernels.arrays import take
 from nslpa_spark.kernels.gather import Edges
-from nslpa_spark.kernels.index import Index, ascending
+from nslpa_spark.kernels.index import Index, ascending, factorize
 from nslpa_spark.kernels.jit import Array
 from nslpa_spark.kernels.partition import NO_KEYS
-from nslpa_spark.kernels.superstep import DEFERRED
+from nslpa_spark.kernels.superstep import Coded
 from nslpa_spark.objective import Objective
+from nslpa_spark.options import Options
 from nslpa_spark.platform.progress import log
 from nslpa_spark.runtime.exchange import Messages
 from nslpa_spark.runtime.messages import Envelope, Inbox, selected, to_driver, to_owners
 from nslpa_spark.solve.evidence import may_be_active
 from nslpa_spark.solve.reconnect import TooFarError, WantedVertices, require_all, require_near
 from nslpa_spark.solve.reduced import KnownVertices, Rests, rests_of
-from nslpa_spark.solve.region_task import CommunityVolumes, Doubts, RegionStatistics, Round, TooMuchWeight, solve_round
+from nslpa_spark.solve.region_task import (
+    CommunityVolumes,
+    Doubts,
+    LooseBranches,
+    RegionStatistics,
+    Round,
+    TooMuchWeight,
+    solve_round,
+)
 
 MOST_ROUNDS = 12
+# Per vertex of the graph: the arcs of `LooseBranches` that may join the region. A branch that is still coming loose in
+# a late round may be long, so each round allows about four times as many. The first allows none.
+SPARE_ARCS = 0.008
 LOW_DEGREE = 32  # an end of a changed edge with more neighbours is looked up only if its evidence fails
 
 
@@ -56,11 +70,9 @@ class SolvedRegion(NamedTuple):
 
 
 def solve_region(graph: ChangedGraph, evidence: Evidence, repaired: Messages) -> SolvedRegion:
-    """Raise TooFarError if the region outgrows a task, or keeps growing."""
+    """`repaired` has what `choose_first` sent. Raise TooFarError if the region outgrows a task, or keeps growing."""
     exchange, options, table = graph.exchange, graph.context.options, graph.applied.only(Vertices)
-    ends = graph.applied.only(Touched), repaired.only(Labels)
-    chosen = exchange.run(partial(_choose_first, options.objective_for(), options.refine), table, *ends)
-    gathered, arcs = list[Messages](), 0
+    chosen, gathered, arcs = repaired, list[Messages](), 0
     for number in itertools.count(1):
         added = chosen.total(LookupStatistics)
         arcs += added.arcs
@@ -82,9 +94,10 @@ def solve_region(graph: ChangedGraph, evidence: Evidence, repaired: Messages) ->
             check_range(result.lightest, result.total)
 
         region = chosen.only(Region)
-        step = partial(_choose_more, options.objective_for(result.total), result.drift)
-        chosen = exchange.run(step, table, region, solved.only(Doubts, CommunityVolumes, VertexEvidence))
-        exchange.release(region)
+        spare_arcs = SPARE_ARCS * graph.batch.vertices * (4 ** (number - 1) - 1)
+        step = partial(_choose_more, options.objective_for(result.total), result.drift, spare_arcs)
+        chosen = exchange.run(step, table, region, solved.only(Doubts, LooseBranches, CommunityVolumes, VertexEvidence))
+        exchange.release(region if number > 1 else None)
         if not chosen.total(LookupStatistics).vertices:
             break
         exchange.release(solved)
@@ -103,32 +116,45 @@ def _gather(graph: ChangedGraph, chosen: Messages, is_first: bool) -> Messages:
         return exchange.single_task().deliver(exchange.step(_tell, asked, graph.applied.only(Vertices)))
 
 
-def _choose_first(objective: Objective, has_leads: bool, inbox: Inbox) -> Iterator[Envelope]:
-    table, ends = inbox.one(Vertices), inbox.one(Touched).keys
+def choose_first(options: Options, affected: Affected, inbox: Inbox) -> Iterator[Envelope]:
+    table, touched, frontier = affected
     wanted = np.zeros(len(table.key), np.bool_)
-    wanted[table.places(ends)] = True
-    if has_leads:
+    wanted[table.places(touched.keys)] = True
+    if options.refine:
         wanted &= (table.degree <= LOW_DEGREE) | ~table.was_present
     else:
-        wanted |= inbox.one(Labels).flags & DEFERRED > 0
-    return _grown(inbox, objective, table, np.zeros_like(wanted), wanted)
+        wanted[frontier] = True
+    return _grown(inbox, options.objective_for(), table, factorize(table.label), np.zeros_like(wanted), wanted)
 
 
-def _choose_more(objective: Objective, drift: float, inbox: Inbox) -> Iterator[Envelope]:
+def _choose_more(objective: Objective, drift: float, spare_arcs: float, inbox: Inbox) -> Iterator[Envelope]:
     table, region = inbox.one(Vertices), inbox.one(Region).marks
     for mended in inbox.each(VertexEvidence):
         table.assign(mended.key, lead=mended.lead)
-    wanted = inbox.joined(Doubts).marks(table)
+    labels, codes = coded = factorize(table.label)
+    wanted, outside = inbox.joined(Doubts).marks(table, coded), table.present & ~region
     for communities in inbox.each(CommunityVolumes):
-        places = Index(communities.label).places(table.label)
-        wanted |= may_be_active(table, communities.volumes.take(places, axis=0), objective, drift)
-    return _grown(inbox, objective, table, region, wanted & table.present & ~region)
+        volumes = communities.volumes.take(Index(communities.label).places(labels), axis=0)
+        wanted |= may_be_active(table, take(volumes, codes), objective, drift)
+    loose = np.flatnonzero(inbox.one(LooseBranches).marks(table, coded) & outside & ~wanted)
+    wanted[loose] = _in_lightest(codes[loose], table.degree[loose], spare_arcs / inbox.partitions)
+    return _grown(inbox, objective, table, coded, region, wanted & outside)
 
 
-def _grown(inbox: Inbox, objective: Objective, table: Vertices, region: Array, added: Array) -> Iterator[Envelope]:
+def _in_lightest(groups: Array, degrees: Array, most_arcs: float) -> Array:
+    """Mark the members of as many groups as have at most so many arcs, from the lightest group up."""
+    arcs = np.bincount(groups, degrees)
+    order, fits = np.argsort(arcs, kind="stable"), np.zeros(len(arcs), np.bool_)
+    fits[order] = np.cumsum(arcs[order]) <= most_arcs
+    return fits[groups]
+
+
+def _grown(
+    inbox: Inbox, objective: Objective, table: Vertices, coded: Coded, region: Array, added: Array
+) -> Iterator[Envelope]:
     yield inbox.keep(Region(region | added))
     yield from ask_index(inbox, table.key[added], table.degree[added])
-    rests = rests_of(table, table.present & ~(region | added), objective)
+    rests = rests_of(table, coded, table.present & ~(region | added), objective)
     yield Envelope(0, rests)
     yield to_driver(RestStatistics(len(rests.label)))
 

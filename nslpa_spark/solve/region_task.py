@@ -11,14 +11,14 @@ import numpy as np
 from nslpa_spark.graph.changes import RemovedArcs, Touched
 from nslpa_spark.graph.vertices import LabelChanges, VertexEvidence, Vertices, spare_labels
 from nslpa_spark.graph.views import Evidence
-from nslpa_spark.kernels.arrays import best_by, least_by, reduce_by, sum_by
+from nslpa_spark.kernels.arrays import best_by, least_by, reduce_by, sum_by, take
 from nslpa_spark.kernels.bounds import bounded
 from nslpa_spark.kernels.depths import UNREACHED
 from nslpa_spark.kernels.index import Index, factorize
 from nslpa_spark.kernels.jit import Array
 from nslpa_spark.kernels.partition import NO_KEYS, Partition
 from nslpa_spark.kernels.small import Bounds
-from nslpa_spark.kernels.superstep import FIXED, KEEPS_TIES, Labelling, Rule
+from nslpa_spark.kernels.superstep import FIXED, KEEPS_TIES, Coded, Labelling, Rule
 from nslpa_spark.objective import Objective
 from nslpa_spark.options import Options
 from nslpa_spark.runtime.messages import Envelope, Inbox, concatenated, selected, to_driver, to_owners
@@ -32,7 +32,6 @@ from nslpa_spark.solve.mending import greatest_fall, mend_depths, mend_edge_sums
 from nslpa_spark.solve.reduced import RegionGraph, Rests, summed_rests
 
 FOLLOW_UPS = 2  # rounds that follow moves up once a size limit has had to act, since vertices may then stay active
-DEEP_ROUND = 3  # a branch that is still coming loose then may be long, so all that lies as deep is looked up at once
 
 
 class Round(NamedTuple):
@@ -50,12 +49,16 @@ class Doubts(NamedTuple):
     communities: Array = NO_KEYS
     depths: Array = NO_KEYS
 
-    def marks(self, table: Vertices) -> Array:
+    def marks(self, table: Vertices, coded: Coded) -> Array:
         labels, codes = factorize(self.communities)
         least = np.r_[reduce_by(np.minimum, codes, self.depths, len(labels)), UNREACHED]
-        marks = table.depth >= least[Index(labels).places(table.label)]
+        marks = table.depth >= take(least[Index(labels).places(coded[0])], coded[1])
         marks[table.places(self.keys)] = True
         return marks
+
+
+class LooseBranches(Doubts):
+    """All that is deeper than a vertex that may have lost its support. Taking it in early spares rounds."""
 
 
 class CommunityVolumes(NamedTuple):
@@ -134,12 +137,12 @@ def solve_round(this: Round, inbox: Inbox) -> Iterator[Envelope]:
     drift = evidence.drift
     if options.refine:
         drift += greatest_fall(region, graph, solved.distinct, solved.volumes, objective)
-    columns, doubts = _mended(solved, inbox.joined(RemovedArcs), this._replace(evidence=evidence), drift)
+    columns, doubts, loose = _mended(solved, inbox.joined(RemovedArcs), this._replace(evidence=evidence), drift)
     for column in columns:
         yield from to_owners(column[0], this.partitions, column)
     yield from to_owners(doubts.keys, this.partitions, Doubts(doubts.keys))
     whole = np.unique(np.r_[inexact, solved.unsettled_rests(options.bounds().least)])
-    for message in (doubts._replace(keys=NO_KEYS), Doubts(NO_KEYS, whole, np.zeros_like(whole))):
+    for message in (doubts._replace(keys=NO_KEYS), Doubts(NO_KEYS, whole, np.zeros_like(whole)), loose):
         yield from (Envelope(part, message) for part in shares)
 
     if options.refine and not evidence.limit_has_acted:
@@ -159,14 +162,15 @@ def solve_round(this: Round, inbox: Inbox) -> Iterator[Envelope]:
     )
 
 
-def _mended(solved: _Solved, removed: RemovedArcs, this: Round, drift: float) -> tuple[list[NamedTuple], Doubts]:
+def _mended(
+    solved: _Solved, removed: RemovedArcs, this: Round, drift: float
+) -> tuple[list[NamedTuple], Doubts, LooseBranches]:
     """Return the vertex table's new columns, and the vertices and communities outside whose evidence fails."""
     region, labels, table = solved.region, solved.labels, solved.region.table
     objective = solved.objective if this.options.refine else None
 
     depths, is_unsupported, rootless = mend_depths(region, labels, removed)
-    loose = np.flatnonzero(is_unsupported & (this.number >= DEEP_ROUND))
-    communities, from_depths = np.r_[rootless, table.label[loose]], np.r_[np.zeros_like(rootless), table.depth[loose]]
+    loose = LooseBranches(NO_KEYS, table.label[is_unsupported], table.depth[is_unsupported] + 1)
     sums, is_inexact = mend_edge_sums(region, labels)
     is_doubted = is_unsupported | is_inexact
 
@@ -182,9 +186,8 @@ def _mended(solved: _Solved, removed: RemovedArcs, this: Round, drift: float) ->
     moved = LabelChanges(table.key, labels, np.zeros(len(labels), np.uint8))
     columns: list[NamedTuple] = [moved, sums, VertexEvidence(table.key, leads, depths)]
     is_touched = region.is_looked_up | is_beside_change
-    return [selected(message, is_touched) for message in columns], Doubts(
-        table.key[is_doubted], communities, from_depths
-    )
+    doubts = Doubts(table.key[is_doubted], rootless, np.zeros_like(rootless))
+    return [selected(message, is_touched) for message in columns], doubts, loose
 
 
 def _solve(

@@ -17,9 +17,9 @@ from nslpa_spark.kernels.gather import of_receivers
 from nslpa_spark.kernels.hashing import owners
 from nslpa_spark.kernels.index import Index, factorize
 from nslpa_spark.kernels.rows import Rows, joined
-from nslpa_spark.platform.settings import ARROW_BATCH, settings
+from nslpa_spark.platform.settings import ARROW_BATCH, ARROW_BATCH_BYTES, settings
 from nslpa_spark.platform.worker import Batches
-from nslpa_spark.runtime.encoding import binary, from_binary
+from nslpa_spark.runtime.encoding import BATCH_BYTES, binary, from_binary
 from nslpa_spark.runtime.exchange import Messages
 from nslpa_spark.runtime.messages import Envelope, Inbox, lists_to_owners
 from nslpa_spark.runtime.spark import SparkExchange
@@ -45,11 +45,11 @@ class SparkIndex:
         return self.exchange.send_lazily(partial(rows_to_owners, self.exchange.partitions), rows)
 
     def reading(self) -> AbstractContextManager[object]:
-        return settings(self.exchange.store.spark, {ARROW_BATCH: ROWS_PER_BATCH})
+        return settings(self.exchange.store.spark, {ARROW_BATCH: ROWS_PER_BATCH, ARROW_BATCH_BYTES: BATCH_BYTES})
 
 
 def by_bucket(buckets: int, inbox: Inbox) -> Batches:
-    if len(keys := inbox.one(Lookup).keys):
+    if len(keys := inbox.joined(Lookup).keys):
         order = np.argsort(homes := owners(keys, buckets))
         numbers, starts = np.unique(homes[order], return_index=True)
         yield pa.RecordBatch.from_pydict({"bucket": numbers, "keys": binary(keys[order], np.r_[starts, len(keys)])})

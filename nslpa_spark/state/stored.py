@@ -89,7 +89,7 @@ class StateTables:
         """Check the state, and let `store` keep its large tables from that scan, so that no step reads them again."""
 
         def hold(name: str, rows: DataFrame) -> DataFrame:
-            if name in (INDEX, "vertices"):
+            if name in (INDEX, "vertices", "changes"):
                 rows = self._held[self.tables[name]["folder"]] = store.materialise(rows, eager=False)
             return rows
 

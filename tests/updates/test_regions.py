@@ -12,7 +12,7 @@ import pytest
 from nslpa_spark import detect_communities, update_communities
 from nslpa_spark.graph.vertices import read_vertices
 from nslpa_spark.outputs import touched_levels
-from nslpa_spark.solve import contraction, incremental, region, region_task, schedule
+from nslpa_spark.solve import contraction, incremental, region, schedule
 from nslpa_spark.solve.evidence import LEAD_UNITS, CommunityLinks
 from tests import reference
 from tests.engine.conftest import labels_of, persisted
@@ -112,7 +112,7 @@ def check_links(state, graph, labels):
 def test_drawn_batches_keep_every_promise_and_leave_true_evidence(seed, monkeypatch):
     mirror = DrawnForRegions(seed)
     monkeypatch.setattr(region, "LOW_DEGREE", mirror.draw.choice([1, 4, 256]))
-    monkeypatch.setattr(region_task, "DEEP_ROUND", mirror.draw.choice([100, 3, 1]))
+    monkeypatch.setattr(region, "SPARE_ARCS", mirror.draw.choice([0, region.SPARE_ARCS, 1]))
     given = mirror.rows, mirror.weighted, mirror.listed, mirror.earlier, mirror.fixed
     state, options = LocalState(*given, exchange=SparkLikeExchange, **mirror.options), mirror.options
     levels, used = mirror.check_result(state.rows, state.report), set()

@@ -9,6 +9,7 @@ import pytest
 
 from nslpa_spark.graph import views
 from nslpa_spark.graph.changes import BatchStatistics
+from nslpa_spark.kernels import repair
 from nslpa_spark.solve import incremental, reconnect, schedule
 from tests import reference
 from tests.graphs import clique, planted, rising_path
@@ -104,10 +105,12 @@ def test_a_small_batch_looks_up_few_vertices_and_leaves_the_index(partitions):
     assert 8 <= index.looked_up < 200
 
 
-def test_a_hub_sends_no_list_for_each_of_its_new_edges():
+def test_a_hub_sends_no_list_for_each_of_its_new_edges(monkeypatch):
+    sent, wedges = [], repair.wedges
+    monkeypatch.setattr(repair, "wedges", lambda *given: sent.append(len((made := wedges(*given)).u)) or made)
     state = LocalState([(0, leaf) for leaf in range(1, 3000)], partitions=3)
     state.update([(0, leaf) for leaf in range(3000, 4000)] + [(1, 2)])
-    assert state.applied.total(BatchStatistics).work < 10_000
+    assert 1000 < sum(sent) < 10_000
     assert {arc for arc, overlap in state.stored_rows()[1].items() if overlap} == {
         *nx.DiGraph(nx.complete_graph(3)).edges
     }
