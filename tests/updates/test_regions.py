@@ -3,7 +3,7 @@
 import random
 from collections import Counter, defaultdict
 from fractions import Fraction
-from itertools import combinations
+from itertools import combinations, pairwise
 from types import SimpleNamespace
 
 import networkx as nx
@@ -12,12 +12,12 @@ import pytest
 from nslpa_spark import detect_communities, update_communities
 from nslpa_spark.graph.vertices import read_vertices
 from nslpa_spark.outputs import touched_levels
-from nslpa_spark.solve import contraction, incremental, region, schedule
+from nslpa_spark.solve import contraction, incremental, region, region_task, schedule
 from nslpa_spark.solve.evidence import LEAD_UNITS, CommunityLinks
 from tests import reference
 from tests.engine.conftest import labels_of, persisted
 from tests.engine.test_beyond import checked_levels
-from tests.graphs import planted, rows_of
+from tests.graphs import clique, planted, rows_of
 from tests.kernels.test_beyond import assert_within
 from tests.updates.local import LocalState, SparkLikeExchange
 from tests.updates.test_every_option import DRAWS, FIRST, Drawn, check_level_ids, ids_of
@@ -150,6 +150,41 @@ def test_a_small_batch_looks_up_few_vertices_and_never_packs_the_graph(options):
         state.update([tuple(draw.sample(range(5000), 2))], [rows.pop(draw.randrange(len(rows)))])
         assert "packed" not in vars(state.graph)
         assert state.index.looked_up - before < 500
+
+
+def one_community(rows, monkeypatch):
+    """So low a resolution keeps the graph whole. The clique has its root. It also lists the rounds of an update."""
+    rows, rounds = [*clique(range(-40, 0)), *rows], []
+    state = LocalState(rows, refine=True, resolution=1e-9, partitions=2, earlier={v: 0 for row in rows for v in row})
+    monkeypatch.setattr(region, "Round", lambda *given: rounds.append(given[0]) or region_task.Round(*given))
+    return state, rounds
+
+
+def test_a_long_branch_that_comes_loose_takes_few_rounds(monkeypatch):
+    state, rounds = one_community([(v - 1, v) for v in range(300)], monkeypatch)
+    state.update([], [(9, 10)])
+    assert state.outcome.solution.is_near
+    assert reference.groups(state.communities) == {frozenset(range(-40, 10)), frozenset(range(10, 300))}
+    assert max(rounds) <= 6
+
+
+def test_a_short_branch_that_comes_loose_does_not_draw_in_all_that_is_as_deep(monkeypatch):
+    short, long = [(-1, 1000), *pairwise(range(1000, 1005))], [(v - 1, v) for v in range(900)]
+    state, _ = one_community([*short, *long], monkeypatch)
+    state.update([], [(1000, 1001)])
+    assert frozenset(range(1001, 1005)) in reference.groups(state.communities)
+    assert state.index.looked_up < 20
+
+
+def test_a_vertex_that_the_region_still_supports_is_not_looked_up(monkeypatch):
+    """Vertex 2 has too many leaves to be looked up as an end. It loses its edge to vertex 0, and gains one to 1."""
+    leaves = [(2, leaf) for leaf in range(100, 134)]
+    state, rounds = one_community([(-1, 0), (-1, 1), (0, 2), *leaves], monkeypatch)
+    monkeypatch.setattr(region_task, "may_be_active", lambda table, *_: table.key < -100)  # only the depths count
+    monkeypatch.setattr(region, "may_be_active", region_task.may_be_active)
+    state.update([(1, 2)], [(0, 2)])
+    assert len(reference.groups(state.communities)) == 1
+    assert rounds == [1]
 
 
 def test_a_vertex_moves_when_edges_far_from_it_make_its_community_the_larger():
