@@ -18,12 +18,9 @@ many moves left for that.
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterator
 from dataclasses import replace
 from functools import partial
-from typing import NamedTuple, TypeVar
 
-from nslpa_spark.graph.vertices import Labels
 from nslpa_spark.kernels.division import divided_where_it_gains
 from nslpa_spark.kernels.jit import Array
 from nslpa_spark.kernels.levels import climb_with_cuts, flooded_if_stuck, move_and_merge
@@ -32,13 +29,11 @@ from nslpa_spark.kernels.superstep import Labelling, Rule
 from nslpa_spark.objective import ConstantPotts
 from nslpa_spark.report import Superstep
 from nslpa_spark.runtime.exchange import Messages
-from nslpa_spark.runtime.messages import Envelope, Inbox, selected, to_owners
-from nslpa_spark.solve.assignment import Assignment, OtherLabels, Work, keeping
+from nslpa_spark.solve.assignment import Assignment, Work, keeping
 from nslpa_spark.solve.by_community import marked_as_large, solved_apart
-from nslpa_spark.solve.connectivity import keep_labels
-from nslpa_spark.solve.contraction import arcs_inside, contracted, flattened, multilevel
+from nslpa_spark.solve.contraction import arcs_inside, flattened, multilevel
 from nslpa_spark.solve.cores import cores_of
-from nslpa_spark.solve.one_task import in_one_task
+from nslpa_spark.solve.parts import draft_of, solved_on, warn_if_cut_short
 from nslpa_spark.solve.trees import along_trees
 
 OPENING_SUPERSTEPS = 4  # of the sweep that forms small groups; merging and the later sweeps mend what is left
@@ -47,21 +42,6 @@ LEVEL_SUPERSTEPS = 8  # on a graph of communities that does not fit one task
 ROUGH = 0.005  # of the vertices, moved by one superstep. Refining the draft gains about half that in modularity
 COLD_TOLERANCE = 0.009  # of the relative score: communities that stay further behind a new solution give way to it
 _ROUNDING = 1e-13  # likewise
-
-T = TypeVar("T")
-PartsSolver = Callable[[Work, Assignment], tuple[Messages, T]]
-
-
-class PartLabels(Labels):
-    """Each vertex's part, as the smallest key in it."""
-
-
-class Parts(NamedTuple):
-    """The community of each part, and its label in the draft."""
-
-    key: Array
-    label: Array
-    draft: Array
 
 
 def refine_cold(start: Assignment, work: Work, opening: Rule, rule: Rule) -> Assignment:
@@ -94,7 +74,7 @@ def draft_for(start: Assignment, aside: Work, opening: Rule, rule: Rule) -> Assi
         if start.partitions > 1 and _is_rough(draft, draft.first_superstep(aside, rule)):
             draft = refine_warm(draft, aside, rule)
         kept.append(draft := draft.with_fixed_of(start) if start.has_fixed else draft)
-    _warn_if_cut_short(start, aside)
+    warn_if_cut_short(start, aside)
     return draft
 
 
@@ -160,14 +140,6 @@ def _until_stable(first: Assignment, is_settled: bool, work: Work, rule: Rule, d
     return labels
 
 
-def _warn_if_cut_short(labels: Assignment, aside: Work) -> None:
-    if not aside.supersteps_left:
-        labels.context.progress.warn(
-            "The search for communities to cut ran out of supersteps, so the modularity may be lower than it could be. "
-            "Raise --max-supersteps (max_supersteps=)."
-        )
-
-
 def small_groups(start: Assignment, work: Work, opening: Rule) -> Assignment:
     """Follow the trees. Sweep instead in one partition, and where the trees would leave a large graph nearly whole."""
     if isinstance(opening.objective, ConstantPotts):  # trees would be as large as its communities
@@ -226,7 +198,7 @@ def _reconsider(labels: Assignment, draft: Assignment, work: Work, rule: Rule, m
     """Merge, cut or replace the communities on the graph of their parts, or return `labels` if nothing gains."""
     with labels.context.progress.phase("merge", "cut and merge the communities"):
         parts = labels.intersection(draft)
-        solved, changes = _solved_on(parts, labels, draft, work, partial(_improve, rule, may_replace))
+        solved, changes = solved_on(parts, labels, draft, work, partial(_improve, rule, may_replace))
         work.changes += changes
         return parts.projected_from(solved) if changes else labels
 
@@ -235,27 +207,9 @@ def _settled_on_cores(labels: Assignment, draft: Assignment, work: Work, rule: R
     """Make the rounds of moves, cuts and merges on the graph of cores, and return connected labels."""
     cores = cores_of(labels, draft)
     with labels.context.progress.phase("merge", "move, cut and merge on the graph of cores"):
-        solved, has_final_parts = _solved_on(cores, labels, draft, work, partial(_settle, rule))
+        solved, has_final_parts = solved_on(cores, labels, draft, work, partial(_settle, rule))
         work.left_parts_unfinished |= not has_final_parts
         return replace(cores.projected_from(solved), lacks_only_sums=True)
-
-
-def _solved_on(
-    parts: Assignment, labels: Assignment, draft: Assignment, work: Work, solver: PartsSolver[T]
-) -> tuple[Assignment, T]:
-    """Return what `solver` makes of `labels` on the graph of `parts`, and the value that it gives with that.
-
-    No part may cross a border of `labels` or of `draft`. The solver finds the draft as `OtherLabels`.
-    """
-    coarse = contracted(parts)
-    three = labels.labels, draft.as_other(), parts.labels.read_as(Labels, PartLabels)
-    described = labels.exchange.step(partial(_describe_parts, coarse.partitions), *three)
-    communities = coarse.run_step(_label_parts, coarse.labels, described)
-    aside = Work(f"parts_{work.next_propagation}", work.max_supersteps)
-    messages, value = in_one_task(communities, partial(solver, aside), overlaps=False)
-    work.left_parts_unfinished = aside.left_parts_unfinished or not aside.supersteps_left
-    _warn_if_cut_short(labels, aside)
-    return replace(coarse, messages=messages), value
 
 
 def _settle(rule: Rule, work: Work, communities: Assignment) -> tuple[Messages, bool]:
@@ -263,7 +217,7 @@ def _settle(rule: Rule, work: Work, communities: Assignment) -> tuple[Messages, 
 
     The draft does not replace them here, since they may still catch up with it by moves on the whole graph.
     """
-    labels, draft = communities, _draft_of(communities)
+    labels, draft = communities, draft_of(communities)
     if labels.partitions > 1:  # the moves are left to the whole graph
         return _reconsider(labels, draft, work, rule, may_replace=False).connected().labels, False
     # A core that moved alone would gain little, and take many vertices out of their earlier community.
@@ -272,11 +226,6 @@ def _settle(rule: Rule, work: Work, communities: Assignment) -> tuple[Messages, 
         moved = labels.solved(work, moving, move_and_merge)
         if (labels := _reconsider(moved, draft, work, rule, may_replace=False)) is moved:
             return labels.labels, _reconsider(labels, draft, work, rule) is labels
-
-
-def _draft_of(communities: Assignment) -> Assignment:
-    assert communities.messages is not None
-    return communities.run_step(_take_draft, communities.messages.only(OtherLabels))
 
 
 def _improve(rule: Rule, may_replace: bool, work: Work, communities: Assignment) -> tuple[Messages, int]:
@@ -294,7 +243,7 @@ def _improve(rule: Rule, may_replace: bool, work: Work, communities: Assignment)
                 best, changes, score = cut, changes + cuts, gained
 
     # Go on from the draft instead. Moving parts lets it take over what the communities do better.
-    draft = _draft_of(communities)
+    draft = draft_of(communities)
     if may_replace:
         rival = refine_warm(draft, work, rule)
         if rival.relative_score() > score + COLD_TOLERANCE:
@@ -304,21 +253,3 @@ def _improve(rule: Rule, may_replace: bool, work: Work, communities: Assignment)
     if changes and work.supersteps_left:
         best = _reconsider(best, draft, work, rule, may_replace)
     return best.labels, changes
-
-
-def _describe_parts(partitions: int, inbox: Inbox) -> Iterator[Envelope]:
-    own = inbox.one(Labels)
-    names_a_part = inbox.one(PartLabels).label == own.key
-    parts = selected(Parts(own.key, own.label, inbox.one(OtherLabels).label), names_a_part)
-    return to_owners(parts.key, partitions, parts)
-
-
-def _label_parts(inbox: Inbox) -> Iterator[Envelope]:
-    own, parts = inbox.one(Labels), inbox.joined(Parts)
-    parts = selected(parts, parts.key.argsort())
-    yield from keep_labels(inbox, own.key, parts.label, own.flags)
-    yield inbox.keep(OtherLabels(own.key, parts.draft, own.flags))
-
-
-def _take_draft(inbox: Inbox) -> Iterator[Envelope]:
-    return keep_labels(inbox, *inbox.one(OtherLabels))
