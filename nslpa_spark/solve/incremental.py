@@ -54,7 +54,7 @@ def solve_near_changes(graph: ChangedGraph) -> Solution | None:
         starts = choose_wedge_starts(graph.exchange, graph.applied) if graph.has_overlaps else None
         require_near(graph, batch.ends_arcs + (starts.total(WedgeStatistics).wedges if starts else 0))
         if options.refine or options.has_bounds:
-            return _in_region(graph, graph.repair_overlaps(starts, partial(choose_first, options)))
+            return _in_region(graph, starts)
         return _by_supersteps(graph, graph.repair_overlaps(starts, _activate))
     except TooFarError as cause:
         log.info("This batch takes a run on the whole graph, since %s.", cause)
@@ -93,11 +93,13 @@ class IndexPropagation(Propagation):
         return upcoming.plan, sweep_gathered(labels, upcoming.plan, carrier, votes, sweeping)
 
 
-def _in_region(graph: ChangedGraph, repaired: Messages) -> Solution | None:
+def _in_region(graph: ChangedGraph, starts: Messages | None) -> Solution | None:
     options = graph.context.options
     if graph.evidence is None:
+        graph.repair_overlaps(starts, first_step=lambda affected, inbox: ())
         log.info("This batch takes a pass over the whole graph, since the state has no evidence to spare that.")
         return None
+    repaired = graph.repair_overlaps(starts, partial(choose_first, options))
     try:
         with graph.context.progress.phase("propagate", "in the region round the changes"):
             solved, evidence, changes = solve_region(graph, graph.evidence, repaired)

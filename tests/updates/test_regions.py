@@ -160,6 +160,15 @@ def one_community(rows, monkeypatch):
     return state, rounds
 
 
+def test_a_directed_state_has_no_region_and_takes_a_pass_over_the_graph():
+    rows = list(nx.ring_of_cliques(6, 5).edges)
+    state = LocalState(rows, refine=True, directed=True)
+    state.update([(0, 7)])
+    assert not state.graph.is_rebuild
+    expected = reference.directed_modularity(reference.directed_graph([*rows, (0, 7)]), state.communities)
+    assert state.report.modularity == pytest.approx(expected)
+
+
 def test_a_long_branch_that_comes_loose_takes_few_rounds(monkeypatch):
     state, rounds = one_community([(v - 1, v) for v in range(300)], monkeypatch)
     state.update([], [(9, 10)])
